@@ -1,0 +1,217 @@
+//! The records that [`Call::Inspect`](crate::syscall::Call::Inspect) fills in. Later versions only
+//! add fields at the end.
+
+use core::fmt;
+
+use crate::{MAX_CPUS, Plain};
+
+/// The text in a name field, which is padded with zeros.
+pub fn name(field: &[u8]) -> &str {
+    let bytes = field.split(|&byte| byte == 0).next().unwrap_or_default();
+    bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid())
+}
+
+/// A name field that holds as much of `text` as fits.
+pub fn name_field<const N: usize>(text: &str) -> [u8; N] {
+    let mut field = [0; N];
+    let length = text.len().min(N);
+    field[..length].copy_from_slice(&text.as_bytes()[..length]);
+    field
+}
+
+/// One CPU.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct CpuInfo {
+    /// Its APIC id.
+    pub hardware_id: u32,
+    /// The priority of the thread that it runs.
+    pub priority: u32,
+    /// Nanoseconds that it has spent idle.
+    pub idle_time: u64,
+    /// Timer interrupts that it has taken.
+    pub timer_interrupts: u64,
+}
+
+/// The machine's memory, in bytes.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct MemoryInfo {
+    /// What the kernel manages.
+    pub total: u64,
+    /// What nobody holds.
+    pub free: u64,
+    /// The size of the kernel's heap.
+    pub heap_total: u64,
+    /// What is free in the kernel's heap.
+    pub heap_free: u64,
+}
+
+crate::numbered! {
+    /// What a thread is doing.
+    pub enum ThreadState: u8 {
+        /// It is on a CPU.
+        Running = 0,
+        /// It waits for a CPU.
+        Ready = 1,
+        /// It sleeps, or waits for an object.
+        Blocked = 2,
+        /// It has used its budget, and waits for the next period.
+        Throttled = 3,
+        /// It has ended, and waits to be joined.
+        Ended = 4,
+    }
+}
+
+impl fmt::Display for ThreadState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Running => "running",
+            Self::Ready => "ready",
+            Self::Blocked => "blocked",
+            Self::Throttled => "throttled",
+            Self::Ended => "ended",
+        })
+    }
+}
+
+/// One thread.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct ThreadInfo {
+    /// A number that no other thread has had since boot.
+    pub id: u64,
+    /// Nanoseconds that it has run.
+    pub cpu_time: u64,
+    /// Deadlines that it has missed.
+    pub missed_deadlines: u64,
+    /// The CPUs that it may use.
+    pub affinity: u64,
+    /// Its process's id, or 0 for a kernel thread.
+    pub process: u32,
+    /// The CPU that it runs on, or ran on last.
+    pub cpu: u8,
+    /// Its own priority.
+    pub priority: u8,
+    /// Its priority with what it inherits.
+    pub effective_priority: u8,
+    /// A [`ThreadState`].
+    pub state: u8,
+    /// Its [`name`].
+    pub name: [u8; 16],
+}
+
+crate::numbered! {
+    /// Where a process is in its life.
+    pub enum ProcessState: u8 {
+        /// It holds nothing, and can be started.
+        Stopped = 0,
+        /// It runs.
+        Running = 1,
+        /// It has ended, and holds its resources until it is stopped.
+        Ended = 2,
+    }
+}
+
+crate::numbered! {
+    /// Why a process ended.
+    pub enum Cause: u8 {
+        /// It has not.
+        None = 0,
+        /// It exited; the detail is its code.
+        Exited = 1,
+        /// The supervisor stopped it.
+        Stopped = 2,
+        /// It touched memory that it may not; the detail is the address.
+        PageFault = 3,
+        /// It ran into the guard below a stack; the detail is the address.
+        StackOverflow = 4,
+        /// It used a privileged instruction, a port, or a malformed address.
+        Protection = 5,
+        /// It ran an undefined instruction.
+        InvalidInstruction = 6,
+        /// It divided by zero, or raised a floating-point exception.
+        Arithmetic = 7,
+        /// It hit a breakpoint, or raised another exception.
+        Trap = 8,
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::None => "not ended",
+            Self::Exited => "exited",
+            Self::Stopped => "stopped",
+            Self::PageFault => "page fault",
+            Self::StackOverflow => "stack overflow",
+            Self::Protection => "protection fault",
+            Self::InvalidInstruction => "invalid instruction",
+            Self::Arithmetic => "arithmetic fault",
+            Self::Trap => "trap",
+        })
+    }
+}
+
+/// One process of the image.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct ProcessInfo {
+    /// The id of its current or last run, or 0 before the first.
+    pub id: u32,
+    /// A [`ProcessState`].
+    pub state: u8,
+    /// The [`Cause`] of its latest end. A restart does not clear it.
+    pub cause: u8,
+    /// The priority of its first thread.
+    pub priority: u8,
+    /// The highest priority that it may give a thread.
+    pub ceiling: u8,
+    /// The exit code or address that goes with the cause.
+    pub detail: u64,
+    /// The instruction at which it faulted.
+    pub pc: u64,
+    /// The online CPUs that it may use.
+    pub cpus: u64,
+    /// The bytes charged to it.
+    pub memory_used: u64,
+    /// The bytes that may be charged to it.
+    pub memory_quota: u64,
+    /// Its period in nanoseconds, or 0.
+    pub period: u64,
+    /// Its budget per period in nanoseconds, or 0.
+    pub budget: u64,
+    /// Its [`name`].
+    pub name: [u8; 32],
+}
+
+/// One routed interrupt line.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct InterruptInfo {
+    /// The line.
+    pub gsi: u32,
+    /// A [`Delivery`](crate::Delivery).
+    pub delivery: u8,
+    /// 1 if it is level-triggered.
+    pub level: u8,
+    /// 1 if it is active low.
+    pub active_low: u8,
+    /// 1 if it is masked for storming.
+    pub stormed: u8,
+    /// The listed CPUs.
+    pub cpus: u64,
+    /// How often the hardware interrupted each CPU for it.
+    pub counts: [u64; MAX_CPUS],
+}
+
+// SAFETY: integers only, without padding.
+unsafe impl Plain for CpuInfo {}
+// SAFETY: as above.
+unsafe impl Plain for MemoryInfo {}
+// SAFETY: as above.
+unsafe impl Plain for ThreadInfo {}
+// SAFETY: as above.
+unsafe impl Plain for ProcessInfo {}
+// SAFETY: as above.
+unsafe impl Plain for InterruptInfo {}
