@@ -1,0 +1,29 @@
+//! The commands that build, run, test and measure Pawl.
+//!
+//! The interface is the command line, which `docs/commands.md` describes. This is a library so that
+//! an application's own `cargo xtask` can be one call to [`main`].
+
+#![allow(dead_code)]
+
+mod commands;
+mod error;
+mod host;
+mod setup;
+mod workspace;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Runs the command that the process's arguments name.
+///
+/// The status is 0 on success, 2 for wrong usage or a bad input file, and 1 for any other failure.
+pub fn main() -> ExitCode {
+    match commands::Cli::parse().run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            host::note(format_args!("error: {error:#}"));
+            ExitCode::from(if error.is::<error::BadInput>() { 2 } else { 1 })
+        }
+    }
+}

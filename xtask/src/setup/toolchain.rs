@@ -1,0 +1,166 @@
+//! The compiler for guest code, and how Cargo must be called for it.
+
+use std::env;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use super::sysroot;
+use crate::host;
+
+/// The target of the kernel and of most programs.
+pub const BARE_METAL: &str = "x86_64-unknown-none";
+/// Stable Rust has no bare-metal x86-64 target with hardware floating point. This one's `core` and
+/// `alloc` need no operating system either, so they can be linked into a freestanding program.
+const HARDWARE_FLOAT: &str = "x86_64-unknown-linux-gnu";
+
+/// How a program does floating-point arithmetic.
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
+#[serde(rename_all = "lowercase")]
+pub enum Float {
+    /// With integer instructions.
+    #[default]
+    Software,
+    /// In the CPU's floating-point and vector registers.
+    Hardware,
+}
+
+/// A compiler that is ready to build for the guest.
+pub struct Toolchain {
+    /// `None` if the user's own compiler has the target.
+    packaged: Option<Packaged>,
+}
+
+/// A distribution's compiler, completed with a sysroot and a linker.
+struct Packaged {
+    tools: PathBuf,
+    sysroot: PathBuf,
+    linker: PathBuf,
+}
+
+impl Toolchain {
+    /// Finds the compiler, and builds its sysroot if it needs one and has none yet.
+    pub fn prepare() -> Result<Self> {
+        if has_bare_metal_target() {
+            return Ok(Self { packaged: None });
+        }
+        let (tools, version) = packaged_compiler()
+            .with_context(|| format!("no compiler here builds for {BARE_METAL}"))?;
+        let (linker, sysroot) = (linker()?, sysroot::cached(&tools, &version)?);
+        Ok(Self { packaged: Some(Packaged { tools, sysroot, linker }) })
+    }
+
+    /// `cargo SUBCOMMAND` for guest code, with its products below `target`. The caller adds the
+    /// profile.
+    pub fn cargo(&self, subcommand: &str, float: Float, target: &Path) -> Command {
+        let mut flags: Vec<OsString> =
+            vec!["-Crelocation-model=static".into(), "-Cforce-frame-pointers=yes".into()];
+        let mut doc_flags: Vec<OsString> = vec!["-Dwarnings".into()];
+        let mut command = match &self.packaged {
+            Some(packaged) => packaged.cargo(subcommand),
+            None => host_cargo(),
+        };
+        let linker = self.packaged.as_ref().map_or(Path::new("rust-lld"), |found| &found.linker);
+        flags.push(joined("-Clinker=", linker));
+        let (triple, folder) = match float {
+            Float::Software => {
+                let sysroot = self.packaged.as_ref().map(|own| joined("--sysroot=", &own.sysroot));
+                flags.extend(sysroot.clone());
+                doc_flags.extend(sysroot);
+                (BARE_METAL, "guest")
+            }
+            Float::Hardware => {
+                // Calling the linker itself, and not a C compiler, leaves out libc and start files.
+                flags.extend(
+                    ["-Clinker-flavor=ld.lld", "--cfg=pawl_hardware_float"].map(Into::into),
+                );
+                (HARDWARE_FLOAT, "guest-float")
+            }
+        };
+        command
+            .arg(subcommand)
+            .stdin(Stdio::null())
+            .env("CARGO_BUILD_TARGET", triple)
+            .env("CARGO_TARGET_DIR", target.join(folder))
+            .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f".as_ref()))
+            .env("CARGO_ENCODED_RUSTDOCFLAGS", doc_flags.join("\x1f".as_ref()))
+            // It would let nightly features slip in.
+            .env_remove("RUSTC_BOOTSTRAP");
+        command
+    }
+}
+
+impl Packaged {
+    fn cargo(&self, subcommand: &str) -> Command {
+        // Cargo would find rustup's clippy first, which cannot read this compiler's libraries.
+        let program = if subcommand == "clippy" { "cargo-clippy" } else { "cargo" };
+        let mut command = Command::new(self.tools.join(program));
+        for (variable, tool) in [("CARGO", "cargo"), ("RUSTC", "rustc"), ("RUSTDOC", "rustdoc")] {
+            command.env(variable, self.tools.join(tool));
+        }
+        command
+    }
+}
+
+/// The user's own Cargo.
+pub fn host_cargo() -> Command {
+    let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    command.stdin(Stdio::null());
+    // What `cargo run` set for xtask would reach build scripts that watch these variables, and each
+    // switch between `cargo` and `cargo xtask` would then rebuild their crates.
+    for (name, _) in env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+            command.env_remove(name);
+        }
+    }
+    command
+}
+
+/// Whether [`Toolchain::prepare`] will find a compiler.
+pub(super) fn is_installed() -> bool {
+    has_bare_metal_target() || packaged_compiler().is_some()
+}
+
+/// The folder where the user's compiler keeps the libraries of a target, or else of the host.
+fn target_libdir(target: Option<&str>) -> Result<PathBuf> {
+    let mut rustc = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()));
+    rustc.args(["--print", "target-libdir"]).args(target.map(|name| format!("--target={name}")));
+    Ok(host::output(&mut rustc)?.trim_end().into())
+}
+
+fn has_bare_metal_target() -> bool {
+    let files = target_libdir(Some(BARE_METAL)).and_then(|folder| host::files_below(&folder));
+    files.is_ok_and(|files| !files.is_empty())
+}
+
+/// The folder and version of a compiler in `PATH` that is recent enough and has the source of the
+/// standard library beside it, as Debian's has.
+fn packaged_compiler() -> Option<(PathBuf, String)> {
+    let numbers = |version: &str| -> Vec<u32> {
+        version.split('.').map_while(|number| number.parse().ok()).collect()
+    };
+    host::search_path().into_iter().find_map(|tools| {
+        let complete = ["cargo", "cargo-clippy", "../lib/rustlib/src/rust/library/core"];
+        complete.iter().all(|part| tools.join(part).exists()).then_some(())?;
+        let version = host::output(Command::new(tools.join("rustc")).arg("--version")).ok()?;
+        let recent = numbers(version.split(' ').nth(1)?) >= numbers(env!("CARGO_PKG_RUST_VERSION"));
+        recent.then_some((tools, version))
+    })
+}
+
+/// Debian's compiler comes without LLD, so it borrows the one of the user's own toolchain.
+fn linker() -> Result<PathBuf> {
+    let bundled = target_libdir(None).ok().map(|libdir| libdir.with_file_name("bin/rust-lld"));
+    bundled
+        .filter(|linker| linker.is_file())
+        .or_else(|| host::which("ld.lld"))
+        .context("no linker for bare metal: install the `lld` package, or Rust through rustup")
+}
+
+fn joined(flag: &str, path: &Path) -> OsString {
+    OsString::from_iter([flag.as_ref(), path.as_os_str()])
+}
