@@ -1,0 +1,15 @@
+//! Everything that knows the CPU. A port supplies one module with these two functions:
+//!
+//! - `unsafe fn syscall<const N: usize>(number: u64, slots: &mut [u64; N]) -> u64` enters the
+//!   kernel with the first `N` slots, and returns the status.
+//! - `fn stack_pointer() -> usize` gives an address in the calling thread's stack.
+
+#[cfg(not(pawl_guest))]
+mod host;
+#[cfg(not(pawl_guest))]
+pub(crate) use host::{stack_pointer, syscall};
+
+#[cfg(all(pawl_guest, target_arch = "x86_64"))]
+mod x86_64;
+#[cfg(all(pawl_guest, target_arch = "x86_64"))]
+pub(crate) use x86_64::{stack_pointer, syscall};

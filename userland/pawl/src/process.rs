@@ -1,0 +1,58 @@
+//! The calling process.
+
+use core::convert::Infallible;
+use core::fmt::Display;
+
+use pawl_abi::syscall::{Call, Topic};
+
+use crate::system::ProcessInfo;
+use crate::{print, sys};
+
+/// Ends the process and all its threads. Code 0 means success.
+pub fn exit(code: u32) -> ! {
+    print::flush();
+    exit_now(code)
+}
+
+pub(crate) fn exit_now(code: u32) -> ! {
+    loop {
+        let _ = sys::call(Call::Exit, [code.into()]);
+    }
+}
+
+/// What the kernel knows about this process: its name, limits and use of memory.
+pub fn info() -> ProcessInfo {
+    let (record, _) =
+        sys::inspect_record(Topic::OwnProcess, 0).expect("a process may inspect itself");
+    ProcessInfo::from_record(&record)
+}
+
+/// What a main function may return.
+pub trait Termination {
+    /// Logs what went wrong, if anything did, and gives the exit code.
+    fn report(self) -> u32;
+}
+
+impl Termination for () {
+    fn report(self) -> u32 {
+        0
+    }
+}
+
+impl Termination for Infallible {
+    fn report(self) -> u32 {
+        match self {}
+    }
+}
+
+impl<T: Termination, E: Display> Termination for Result<T, E> {
+    fn report(self) -> u32 {
+        self.map_or_else(
+            |error| {
+                print::error(format_args!("{error}"));
+                1
+            },
+            T::report,
+        )
+    }
+}

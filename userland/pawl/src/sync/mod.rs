@@ -1,0 +1,20 @@
+//! Locks and queues for the threads of one process.
+//!
+//! None of them makes a system call unless a thread has to wait or be woken. Waiters wake in order
+//! of priority. All constructors are `const`. A panic ends the process, so nothing is poisoned.
+
+mod condvar;
+mod futex;
+mod mutex;
+mod queue;
+mod rwlock;
+mod semaphore;
+
+pub use alloc::sync::{Arc, Weak};
+pub use core::sync::atomic;
+
+pub use condvar::Condvar;
+pub use mutex::{Mutex, MutexGuard};
+pub use queue::Queue;
+pub use rwlock::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+pub use semaphore::Semaphore;
