@@ -1,0 +1,66 @@
+//! A kernel's synchronization toolbox, as safe Rust.
+//!
+//! Locks own their data, guards release them, and constructors are `const`. Every type takes a
+//! [`Platform`], the small trait through which it reaches the CPUs and the scheduler. A kernel
+//! implements that once, and names its types with aliases:
+//!
+//! ```ignore
+//! pub type SpinLock<T> = pawl_sync::SpinLock<MyKernel, T>;
+//! ```
+//!
+//! | to | use |
+//! | --- | --- |
+//! | hold off preemption, softirqs or interrupts | [`PreemptGuard`], [`SoftirqGuard`], [`IrqGuard`] |
+//! | keep data apart by CPU | [`PerCpu`], [`PerCpuBox`] |
+//! | defer work out of an interrupt | [`Softirq`], [`Tasklet`] |
+//! | guard data briefly, in any context | [`SpinLock`], [`RwSpinLock`], [`SeqLock`] |
+//! | guard data in threads | [`Mutex`], [`RwSemaphore`] |
+//! | wait for an event | [`Semaphore`], [`Completion`], [`Condvar`], [`WaitQueue`] |
+//! | read without locking | [`rcu`] |
+//! | build another way to block | [`wait`] |
+//!
+//! With the feature `checking`, misuse panics with a report that names the locks and source lines.
+
+#![no_std]
+
+extern crate alloc;
+
+#[macro_use]
+mod sys;
+
+mod check;
+mod context;
+mod per_cpu;
+mod platform;
+pub mod rcu;
+mod sleep;
+pub mod softirq;
+pub mod spin;
+pub mod wait;
+
+pub use check::might_sleep;
+pub use context::{
+    Context, IrqGuard, Level, NoPreemption, PreemptGuard, Section, SoftirqGuard, level,
+};
+pub use pawl_abi::{CpuId, CpuSet, Instant, MAX_CPUS, Priority};
+pub use per_cpu::{CacheLine, PerCpu, PerCpuBox};
+pub use platform::{Platform, Shared};
+pub use sleep::{
+    Completion, Condvar, Mutex, MutexGuard, ReadGuard, RwSemaphore, Semaphore, WaitQueue,
+    WriteGuard, lock_both, sleep,
+};
+pub use softirq::{Softirq, Tasklet};
+pub use spin::{RwSpinLock, SeqLock, SpinGuard, SpinLock};
+pub use wait::{Order, Task, Wait, WaitError};
+
+/// The allocator had no memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OutOfMemory;
+
+impl core::fmt::Display for OutOfMemory {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.write_str("out of memory")
+    }
+}
+
+impl core::error::Error for OutOfMemory {}

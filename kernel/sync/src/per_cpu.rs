@@ -1,0 +1,70 @@
+//! A value for each CPU.
+
+use alloc::vec::Vec;
+use core::marker::PhantomData;
+
+use crate::{CpuId, MAX_CPUS, NoPreemption, OutOfMemory, Platform};
+
+/// A value that shares its cache lines with no other.
+#[derive(Debug, Default)]
+#[repr(align(64))]
+pub struct CacheLine<T>(pub T);
+
+/// A value for each CPU, each on cache lines of its own. [`per_cpu!`](crate::per_cpu!) makes one.
+///
+/// Interrupt handlers and other CPUs can reach a value too, so only a `Sync` one can be shared.
+pub struct PerCpu<P, T, Slots = [CacheLine<T>; MAX_CPUS]> {
+    slots: Slots,
+    types: PhantomData<(fn() -> P, T)>,
+}
+
+/// A [`PerCpu`] on the heap, with values for the CPUs that were online when it was made.
+pub type PerCpuBox<P, T> = PerCpu<P, T, Vec<CacheLine<T>>>;
+
+/// A [`PerCpu`] whose values all start as one constant expression.
+#[macro_export]
+macro_rules! per_cpu {
+    ($value:expr) => {
+        $crate::PerCpu::new([const { $crate::CacheLine($value) }; $crate::MAX_CPUS])
+    };
+}
+
+impl<P, T> PerCpu<P, T> {
+    /// The variable with these values, in the order of the CPUs.
+    pub const fn new(slots: [CacheLine<T>; MAX_CPUS]) -> Self {
+        Self { slots, types: PhantomData }
+    }
+}
+
+impl<P: Platform, T> PerCpuBox<P, T> {
+    /// Allocates a value for each online CPU.
+    pub fn try_new(value: impl FnMut(CpuId) -> T) -> Result<Self, OutOfMemory> {
+        let online = P::online();
+        let mut slots = Vec::new();
+        slots.try_reserve_exact(online.len()).map_err(|_| OutOfMemory)?;
+        slots.extend(online.iter().map(value).map(CacheLine));
+        Ok(Self { slots, types: PhantomData })
+    }
+}
+
+impl<P: Platform, T, Slots: AsRef<[CacheLine<T>]>> PerCpu<P, T, Slots> {
+    /// This CPU's value, for as long as the thread cannot migrate.
+    #[inline]
+    pub fn get<'a>(&'a self, section: &'a impl NoPreemption<P>) -> &'a T {
+        self.of(section.cpu())
+    }
+
+    /// Any CPU's value, which that CPU may be changing.
+    ///
+    /// # Panics
+    /// If this is a [`PerCpuBox`] that was made while `cpu` was not online.
+    #[inline]
+    pub fn of(&self, cpu: CpuId) -> &T {
+        &self.slots.as_ref()[cpu.index()].0
+    }
+
+    /// The values of the online CPUs.
+    pub fn iter(&self) -> impl Iterator<Item = (CpuId, &T)> {
+        P::online().iter().zip(self.slots.as_ref().iter().map(|slot| &slot.0))
+    }
+}

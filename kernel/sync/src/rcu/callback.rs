@@ -1,0 +1,150 @@
+//! Callbacks, which share a grace period in batches.
+
+use core::ptr::{NonNull, null_mut};
+
+use super::{RcuBox, synchronize};
+use crate::sys::Cell;
+use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::atomic::{AtomicPtr, AtomicUsize};
+use crate::{Completion, Mutex, OutOfMemory, Platform, might_sleep};
+
+/// The number of pending callbacks at which [`throttle`] makes its caller run them.
+pub const MAX_PENDING: usize = 1024;
+
+/// The place of a callback in the queue, to be embedded in what it frees.
+pub struct Callback {
+    next: Cell<*mut Callback>,
+    run: Cell<unsafe fn(NonNull<Callback>)>,
+}
+
+// SAFETY: only `call_raw` touches the cells, and after it the one thread that takes the batch.
+unsafe impl Sync for Callback {}
+// SAFETY: as above.
+unsafe impl Send for Callback {}
+
+impl Callback {
+    const_fn! {
+        /// A place that is not queued.
+        pub fn new() -> Self {
+            Self { next: Cell::new(null_mut()), run: Cell::new(|_| ()) }
+        }
+    }
+}
+
+impl Default for Callback {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+pub(super) struct State<P: Platform> {
+    newest: AtomicPtr<Callback>,
+    /// Queued or in the running batch. `Relaxed`: it only throttles, and pairs with nothing.
+    pending: AtomicUsize,
+    queued: Completion<P>,
+    /// Held while a batch is under way. Whoever waits for that lends the runner its priority.
+    runner: Mutex<P, ()>,
+}
+
+impl<P: Platform> State<P> {
+    const_fn! {
+        pub fn new() -> Self {
+            Self {
+                newest: AtomicPtr::new(null_mut()),
+                pending: AtomicUsize::new(0),
+                queued: Completion::new(),
+                runner: Mutex::new(()).named("rcu callbacks"),
+            }
+        }
+    }
+}
+
+/// Has `callback` run in a thread after a grace period. The caller must be able to sleep: it is
+/// [throttled](throttle), so that a flood of callbacks cannot use up the memory.
+#[cfg_attr(feature = "checking", track_caller)]
+pub fn call<P: Platform>(callback: impl FnOnce() + Send + 'static) -> Result<(), OutOfMemory> {
+    struct OnDrop<F: FnOnce()>(Option<F>);
+    impl<F: FnOnce()> Drop for OnDrop<F> {
+        fn drop(&mut self) {
+            self.0.take().into_iter().for_each(|callback| callback());
+        }
+    }
+    throttle::<P>();
+    let mut boxed = RcuBox::try_new(OnDrop(None))?;
+    boxed.0 = Some(callback);
+    boxed.drop_after_grace_period::<P>();
+    Ok(())
+}
+
+/// Has `run(callback)` called in a thread after a grace period. It neither allocates nor sleeps, and
+/// is not throttled: call [`throttle`] wherever the objects are made.
+///
+/// # Safety
+/// `callback` must not be queued, and must stay in place until `run` is called, on any thread.
+pub unsafe fn call_raw<P: Platform>(
+    callback: NonNull<Callback>,
+    run: unsafe fn(NonNull<Callback>),
+) {
+    let state = &P::shared().rcu.callbacks;
+    // SAFETY: the callback is the caller's until the exchange publishes it.
+    let place = unsafe { callback.as_ref() };
+    place.run.set(run);
+    state.pending.fetch_add(1, Relaxed);
+    // If the thread were preempted here, the batch would wait for it to wake the worker.
+    let _preemption = crate::PreemptGuard::<P>::enter();
+    let push = |newest| {
+        place.next.set(newest);
+        Some(callback.as_ptr())
+    };
+    // Release: pairs with the swap in `barrier`.
+    if state.newest.fetch_update(Release, Relaxed, push) == Ok(null_mut()) {
+        state.queued.complete();
+    }
+}
+
+/// The number of callbacks that have yet to run.
+pub fn pending<P: Platform>() -> usize {
+    P::shared().rcu.callbacks.pending.load(Relaxed)
+}
+
+/// Runs the pending callbacks if there are [`MAX_PENDING`] of them, unless the caller is one.
+#[cfg_attr(feature = "checking", track_caller)]
+pub fn throttle<P: Platform>() {
+    might_sleep::<P>();
+    if pending::<P>() >= MAX_PENDING && !P::shared().rcu.callbacks.runner.is_held_by_caller() {
+        barrier::<P>();
+    }
+}
+
+/// Returns once every callback that was queued before has run. It runs them itself, oldest first, if
+/// no other thread does. A callback must not call it.
+#[cfg_attr(feature = "checking", track_caller)]
+pub fn barrier<P: Platform>() {
+    let state = &P::shared().rcu.callbacks;
+    let _runner = state.runner.lock();
+    // Acquire: pairs with the push in `call_raw`.
+    let mut newest = state.newest.swap(null_mut(), Acquire);
+    if newest.is_null() {
+        return;
+    }
+    synchronize::<P>();
+    let mut oldest = null_mut();
+    // SAFETY: the batch is this thread's, and each callback stays in place until it is run.
+    unsafe {
+        while let Some(callback) = NonNull::new(newest) {
+            newest = callback.as_ref().next.replace(oldest);
+            oldest = callback.as_ptr();
+        }
+        while let Some(callback) = NonNull::new(oldest) {
+            oldest = callback.as_ref().next.get();
+            callback.as_ref().run.get()(callback);
+            state.pending.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+/// Waits for callbacks and runs one batch of them. One thread calls this in a loop.
+pub fn work<P: Platform>() {
+    P::shared().rcu.callbacks.queued.wait();
+    barrier::<P>();
+}

@@ -1,0 +1,28 @@
+//! Primitives whose waiters give up their CPU. Only threads may wait; any context but an NMI may wake.
+
+mod completion;
+mod condvar;
+mod event_count;
+mod mutex;
+mod rw_semaphore;
+mod semaphore;
+mod wait_queue;
+
+pub use completion::Completion;
+pub use condvar::Condvar;
+pub use mutex::{Mutex, MutexGuard, lock_both};
+pub use rw_semaphore::{ReadGuard, RwSemaphore, WriteGuard};
+pub use semaphore::Semaphore;
+pub use wait_queue::WaitQueue;
+
+use crate::wait::WaitLock;
+use crate::{IrqGuard, Order, Platform, Wait, WaitError, might_sleep};
+
+/// Sleeps until `wait` is given up, and says why it was.
+#[inline]
+#[cfg_attr(feature = "checking", track_caller)]
+pub fn sleep<P: Platform>(wait: Wait) -> WaitError {
+    might_sleep::<P>();
+    let line = WaitLock::<P, ()>::new(Order::Fifo, ());
+    line.lock(&mut IrqGuard::enter()).wait(wait, 0).expect_err("nobody else knows this line")
+}

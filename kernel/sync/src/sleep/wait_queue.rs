@@ -1,0 +1,71 @@
+//! The wait queue.
+
+use super::event_count::EventCount;
+use crate::{Platform, Wait, WaitError, might_sleep};
+
+/// Threads that wait for conditions of their own. Make a condition true, then wake the queue: no
+/// wake-up is lost, whenever it comes.
+pub struct WaitQueue<P: Platform> {
+    shared: EventCount<P>,
+    exclusive: EventCount<P>,
+}
+
+impl<P: Platform> WaitQueue<P> {
+    const_fn! {
+        /// An empty queue.
+        #[cfg_attr(feature = "checking", track_caller)]
+        pub fn new() -> Self {
+            Self { shared: EventCount::new(), exclusive: EventCount::new() }
+        }
+    }
+
+    /// Waits until `condition` holds. Every wake-up makes this waiter test it again.
+    #[cfg_attr(feature = "checking", track_caller)]
+    pub fn wait_until(&self, wait: Wait, condition: impl FnMut() -> bool) -> Result<(), WaitError> {
+        wait_until(&self.shared, wait, condition)
+    }
+
+    /// Waits until `condition` holds, as one of the waiters of which [`wake`](Self::wake) wakes only
+    /// the highest.
+    #[cfg_attr(feature = "checking", track_caller)]
+    pub fn wait_exclusive_until(
+        &self,
+        wait: Wait,
+        condition: impl FnMut() -> bool,
+    ) -> Result<(), WaitError> {
+        wait_until(&self.exclusive, wait, condition)
+    }
+
+    /// Wakes one exclusive waiter and all the others, and returns their number.
+    pub fn wake(&self) -> usize {
+        self.exclusive.wake_one() + self.shared.wake_all()
+    }
+
+    /// Wakes every waiter, and returns their number.
+    pub fn wake_all(&self) -> usize {
+        self.exclusive.wake_all() + self.shared.wake_all()
+    }
+}
+
+impl<P: Platform> Default for WaitQueue<P> {
+    #[cfg_attr(feature = "checking", track_caller)]
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+#[cfg_attr(feature = "checking", track_caller)]
+fn wait_until<P: Platform>(
+    events: &EventCount<P>,
+    wait: Wait,
+    mut condition: impl FnMut() -> bool,
+) -> Result<(), WaitError> {
+    might_sleep::<P>();
+    loop {
+        let seen = events.read();
+        if condition() {
+            return Ok(());
+        }
+        events.wait(seen, wait)?;
+    }
+}

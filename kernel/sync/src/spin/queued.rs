@@ -1,0 +1,209 @@
+//! The queued spinlock.
+
+use core::ptr;
+use core::sync::atomic::compiler_fence;
+
+use super::raw::{Raw, free};
+use super::{halt_until, poll, wait_until};
+use crate::platform::Local;
+use crate::sys::atomic::AtomicU32;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sys::spin_loop;
+use crate::{CpuId, Platform};
+
+const LOCKED: u32 = 1;
+const PENDING: u32 = 1 << 8;
+const PASS: u32 = 1 << 9;
+const PASSES: u32 = 0x3f * PASS;
+const TAIL_SHIFT: u32 = 16;
+const TAIL: u32 = !0 << TAIL_SHIFT;
+
+/// One for each context that can interrupt the one before: thread, softirq, interrupt and NMI.
+const NODES: usize = 4;
+
+/// The default algorithm: one word, fair, and each waiter but the first two polls a line of its own.
+///
+/// | bits | hold |
+/// | --- | --- |
+/// | 0 to 7 | the locked byte |
+/// | 8 | the pending bit, for a first waiter, which needs no node |
+/// | 9 to 14 | passes |
+/// | 16 to 31 | the tail of the queue of further waiters: a CPU's number plus one, and one of its nodes |
+///
+/// Waiters are served in order, with one exception. A halted CPU is slow to resume, so while the
+/// one at the front is halted, up to 63 newcomers get a pass to go before it.
+pub struct Queued(AtomicU32);
+
+/// One CPU's places in queues.
+pub(crate) struct Nodes {
+    /// Only this CPU uses it, and an interrupt leaves it as it found it: `Relaxed` pairs with nothing.
+    in_use: AtomicU32,
+    nodes: [Node; NODES],
+}
+
+struct Node {
+    /// The tail that names the next waiter, or 0.
+    next: AtomicU32,
+    /// 1 once this waiter heads the queue.
+    is_head: AtomicU32,
+}
+
+impl Nodes {
+    const_fn! {
+        pub fn new() -> Self {
+            let nodes = array![Node { next: AtomicU32::new(0), is_head: AtomicU32::new(0) }; NODES];
+            Self { in_use: AtomicU32::new(0), nodes }
+        }
+    }
+}
+
+fn tail_of(cpu: CpuId, index: u32) -> u32 {
+    ((cpu.index() as u32 + 1) * NODES as u32 + index) << TAIL_SHIFT
+}
+
+fn node_at<P: Platform>(tail: u32) -> &'static Node {
+    let number = (tail >> TAIL_SHIFT) as usize;
+    &Local::<P>::of(CpuId::wrapping(number / NODES - 1)).nodes.nodes[number % NODES]
+}
+
+impl Queued {
+    /// Replaces `seen` by `new`, which has the locked byte set.
+    #[inline]
+    fn take(&self, seen: u32, new: u32) -> bool {
+        // Acquire: pairs with the release in `unlock`. A failure orders nothing.
+        self.0.compare_exchange(seen, new, Acquire, Relaxed).is_ok()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn lock_contended<P: Platform>(&self) {
+        P::contended(ptr::from_ref(self).addr());
+        // Relaxed: only a guess for an exchange, so it pairs with nothing.
+        let mut word = self.0.load(Relaxed);
+        loop {
+            if word == 0 || (word & LOCKED == 0 && word & PASSES != 0) {
+                if self.take(word, word.saturating_sub(PASS) | LOCKED) {
+                    return;
+                }
+            } else if word == LOCKED {
+                // Relaxed: the pending bit publishes nothing, so it pairs with nothing.
+                if self.0.compare_exchange(word, word | PENDING, Relaxed, Relaxed).is_ok() {
+                    self.take_at_front::<P>(LOCKED, |word| word & !PENDING);
+                    return;
+                }
+            } else if word & PASSES == 0
+                || poll::<P>(&self.0, |word| word & LOCKED == 0 || word & PASSES == 0).is_none()
+            {
+                return self.queue::<P>();
+            }
+            word = self.0.load(Relaxed);
+        }
+    }
+
+    /// Waits until none of the bits `ahead` is set and takes the lock, with `leave` removing this
+    /// waiter from the word. Returns the word that it wrote.
+    fn take_at_front<P: Platform>(&self, ahead: u32, leave: impl Fn(u32) -> u32) -> u32 {
+        let is_turn = |word| word & ahead == 0;
+        let mut has_halted = false;
+        loop {
+            let word = poll::<P>(&self.0, is_turn).unwrap_or_else(|| {
+                if !core::mem::replace(&mut has_halted, true) {
+                    self.grant_passes();
+                }
+                halt_until::<P>(&self.0, is_turn)
+            });
+            let new = leave(word) & !PASSES | LOCKED;
+            if self.take(word, new) {
+                return new;
+            }
+        }
+    }
+
+    /// The waiter at the front withdraws the passes when it takes the lock.
+    fn grant_passes(&self) {
+        // Relaxed: passes publish nothing, so this pairs with nothing.
+        self.0.fetch_or(PASSES, Relaxed);
+    }
+
+    fn queue<P: Platform>(&self) {
+        let mine = &Local::<P>::here().nodes;
+        let index = mine.in_use.load(Relaxed);
+        let Some(node) = mine.nodes.get(index as usize) else {
+            // Only nested NMIs get this deep. They wait their turn less fairly.
+            while !self.try_lock() {
+                spin_loop();
+            }
+            return;
+        };
+        mine.in_use.store(index + 1, Relaxed);
+        // An interrupt must find the node claimed before it finds it written.
+        compiler_fence(SeqCst);
+        // Relaxed: the exchange below publishes these.
+        node.next.store(0, Relaxed);
+        node.is_head.store(0, Relaxed);
+        let tail = tail_of(P::cpu(), index);
+        // AcqRel: pairs with the same exchange of the waiters before and after, so that nobody links
+        // to a node before it is cleared.
+        let (Ok(before) | Err(before)) =
+            self.0.fetch_update(AcqRel, Relaxed, |word| Some(word & !TAIL | tail));
+        if before & TAIL != 0 {
+            let link = &node_at::<P>(before).next;
+            // Release: pairs with the wait for `next` below, and carries the clearing of `is_head`.
+            link.store(tail, Release);
+            P::kick(link);
+            wait_until::<P>(&node.is_head, |is_head| is_head != 0);
+        }
+        let leave = |word| if word & TAIL == tail { word & !TAIL } else { word };
+        if self.take_at_front::<P>(LOCKED | PENDING, leave) & TAIL != 0 {
+            let next = node_at::<P>(wait_until::<P>(&node.next, |next| next != 0));
+            // Release: pairs with the wait for `is_head` above.
+            next.is_head.store(1, Release);
+            if P::kick(&next.is_head) {
+                self.grant_passes();
+            }
+        }
+        compiler_fence(SeqCst);
+        mine.in_use.store(index, Relaxed);
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn kick<P: Platform>(word: *const AtomicU32) {
+    P::kick(word);
+}
+
+impl Raw for Queued {
+    free!(Self(AtomicU32::new(0)));
+
+    #[inline]
+    fn try_lock(&self) -> bool {
+        self.take(0, LOCKED)
+    }
+
+    #[inline(always)]
+    fn lock<P: Platform>(&self) {
+        if !self.try_lock() {
+            self.lock_contended::<P>();
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn unlock<P: Platform>(&self) {
+        let word = &raw const self.0;
+        // Release: pairs with `take`.
+        if self.0.fetch_sub(LOCKED, Release) != LOCKED {
+            kick::<P>(word);
+        }
+    }
+
+    fn is_locked(&self) -> bool {
+        // Acquire: pairs with `unlock`.
+        self.0.load(Acquire) & LOCKED != 0
+    }
+
+    fn is_contended(&self) -> bool {
+        // Relaxed: a hint, which pairs with nothing.
+        self.0.load(Relaxed) & (PENDING | TAIL) != 0
+    }
+}

@@ -1,0 +1,150 @@
+//! An intrusive list in order of priority, and of arrival among equals.
+//!
+//! Nodes of one priority form a ring, and the oldest of each ring links to the ring below. No
+//! operation takes more steps than there are priorities, however many nodes there are.
+
+use core::ptr::NonNull;
+
+use crate::Priority;
+use crate::sys::Cell;
+
+type Link = Option<NonNull<Node>>;
+
+pub(super) struct Node {
+    next: Cell<NonNull<Node>>,
+    previous: Cell<NonNull<Node>>,
+    /// Meaningful in the oldest node of a ring.
+    lower: Cell<Link>,
+    priority: Cell<Priority>,
+}
+
+impl Node {
+    const_fn! {
+        pub fn new() -> Self {
+            Self {
+                next: Cell::new(NonNull::dangling()),
+                previous: Cell::new(NonNull::dangling()),
+                lower: Cell::new(None),
+                priority: Cell::new(Priority::IDLE),
+            }
+        }
+    }
+
+    /// The priority that the node was last inserted with.
+    #[inline]
+    pub fn priority(&self) -> Priority {
+        self.priority.get()
+    }
+}
+
+/// # Invariants
+/// Its nodes stay in place, and whoever may use the list alone uses them.
+pub(super) struct List {
+    first: Cell<Link>,
+}
+
+impl List {
+    const_fn! {
+        pub fn new() -> Self {
+            Self { first: Cell::new(None) }
+        }
+    }
+
+    #[inline]
+    pub fn first(&self) -> Link {
+        self.first.get()
+    }
+
+    /// The highest priority in the list, or `IDLE`.
+    #[inline]
+    pub fn highest(&self) -> Priority {
+        // SAFETY: the invariant.
+        self.first().map_or(Priority::IDLE, |first| unsafe { first.as_ref() }.priority())
+    }
+
+    /// Moves all nodes into a new list.
+    pub fn take(&self) -> Self {
+        Self { first: Cell::new(self.first.replace(None)) }
+    }
+
+    /// The link to the ring of `priority`, or to where that would go.
+    #[inline(always)]
+    fn find(&self, priority: Priority) -> &Cell<Link> {
+        let mut link = &self.first;
+        // SAFETY: the invariant.
+        while let Some(ring) = link.get().map(|ring| unsafe { ring.as_ref() })
+            && ring.priority() > priority
+        {
+            link = &ring.lower;
+        }
+        link
+    }
+
+    /// # Safety
+    /// The node must be in no list, and keep this list's invariant until it is removed.
+    #[inline(always)]
+    pub unsafe fn insert(&self, pointer: NonNull<Node>, priority: Priority) {
+        let link = self.find(priority);
+        // SAFETY: the caller's promise for the new node, and the invariant for the others.
+        unsafe {
+            let node = pointer.as_ref();
+            node.priority.set(priority);
+            match link.get() {
+                Some(oldest) if oldest.as_ref().priority() == priority => {
+                    let newest = oldest.as_ref().previous.replace(pointer);
+                    newest.as_ref().next.set(pointer);
+                    node.previous.set(newest);
+                    node.next.set(oldest);
+                }
+                lower => {
+                    node.previous.set(pointer);
+                    node.next.set(pointer);
+                    node.lower.set(lower);
+                    link.set(Some(pointer));
+                }
+            }
+        }
+    }
+
+    /// # Safety
+    /// The node must be in this list.
+    #[inline(always)]
+    pub unsafe fn remove(&self, pointer: NonNull<Node>) {
+        let link = if self.first() == Some(pointer) {
+            &self.first
+        } else {
+            // SAFETY: the invariant.
+            self.find(unsafe { pointer.as_ref() }.priority())
+        };
+        // SAFETY: the node is in the list, and `link` leads to its ring.
+        unsafe { unlink(link, pointer) };
+    }
+
+    #[inline(always)]
+    pub fn pop(&self) -> Link {
+        let first = self.first()?;
+        // SAFETY: the first link leads to the first node's ring.
+        unsafe { unlink(&self.first, first) };
+        Some(first)
+    }
+}
+
+/// # Safety
+/// `link` must lead to the ring that holds the node, in a list that the caller may use.
+#[inline(always)]
+unsafe fn unlink(link: &Cell<Link>, pointer: NonNull<Node>) {
+    // SAFETY: all these nodes are in the list.
+    unsafe {
+        let node = pointer.as_ref();
+        let next = node.next.get();
+        if next == pointer {
+            return link.set(node.lower.get());
+        }
+        next.as_ref().previous.set(node.previous.get());
+        node.previous.get().as_ref().next.set(next);
+        if link.get() == Some(pointer) {
+            next.as_ref().lower.set(node.lower.get());
+            link.set(Some(next));
+        }
+    }
+}

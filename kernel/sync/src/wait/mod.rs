@@ -1,0 +1,94 @@
+//! The one way to block.
+//!
+//! Every sleeping primitive is a [`WaitLock`]: a spinlock over the primitive's state and a line of
+//! waiting [`Task`]s. Whoever takes a task out of the line, under that lock, decides how its wait
+//! ends, and alone unparks it. That is a waker, the deadline or an interruption, so the race between
+//! them is settled here, once.
+//!
+//! A line can have an owner, which inherits the priority of the highest waiter. If the owner waits in
+//! a line itself, the change ripples on.
+//!
+//! Locks nest in this order: a line, a line that a waiter moves to, a task, the scheduler's.
+
+mod line;
+mod list;
+mod task;
+mod visit;
+mod wakeup;
+
+pub use line::{WaitGuard, WaitLock};
+pub use task::Task;
+pub use wakeup::{Wakeup, Wakeups};
+
+use crate::Instant;
+
+/// Who is served first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// The one who has waited longest.
+    Fifo,
+    /// The one with the highest priority, and among equals the one who has waited longest.
+    Priority,
+}
+
+/// When to give up a wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wait {
+    deadline: Instant,
+    interruptible: bool,
+}
+
+impl Wait {
+    /// Never.
+    pub const FOREVER: Self = Self::until(Instant::NEVER);
+
+    /// When `deadline` has passed.
+    #[inline]
+    pub const fn until(deadline: Instant) -> Self {
+        Self { deadline, interruptible: false }
+    }
+
+    /// Also when the task is [interrupted](Task::interrupt).
+    #[inline]
+    #[must_use]
+    pub const fn interruptible(self) -> Self {
+        Self { interruptible: true, ..self }
+    }
+}
+
+/// Why a wait was given up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WaitError {
+    /// The deadline passed.
+    TimedOut,
+    /// The task was interrupted.
+    Interrupted,
+}
+
+impl core::fmt::Display for WaitError {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.write_str(match self {
+            Self::TimedOut => "timed out",
+            Self::Interrupted => "interrupted",
+        })
+    }
+}
+
+impl core::error::Error for WaitError {}
+
+impl From<WaitError> for pawl_abi::Error {
+    #[inline]
+    fn from(error: WaitError) -> Self {
+        match error {
+            WaitError::TimedOut => Self::TimedOut,
+            WaitError::Interrupted => Self::Interrupted,
+        }
+    }
+}
+
+/// The result of a [`Wait::FOREVER`].
+#[inline]
+pub(crate) fn never_given_up<T>(result: Result<T, WaitError>) -> T {
+    result.unwrap_or_else(|_| unreachable!("an endless, uninterruptible wait was given up"))
+}

@@ -1,0 +1,208 @@
+//! A thread, as far as waiting and priority inheritance know it.
+
+use core::ptr::{NonNull, null_mut};
+
+use super::line::Line;
+use super::list::{List, Node};
+use super::visit::Visit;
+use super::{Wait, WaitError};
+use crate::check::Held;
+use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::sys::atomic::{AtomicPtr, AtomicU8, AtomicU32};
+use crate::sys::{Cell, spin_loop};
+use crate::{Instant, IrqGuard, Platform, PreemptGuard, Priority, SpinLock};
+
+/// From just before the task joins a line until it has left the wait.
+pub(super) const WAITING: u32 = 1;
+const INTERRUPTED: u32 = 2;
+/// The bits from here up count [`Visit`]s.
+pub(super) const VISIT: u32 = 4;
+
+/// The part of a thread that waits and inherits priority. A platform embeds one in each thread.
+#[repr(C)]
+pub struct Task<P: Platform> {
+    // These belong to the line that the task is in, then to whoever took it out, then to the task.
+    /// First, so that a pointer to it is a pointer to the task.
+    pub(super) node: Node,
+    pub(super) round: Cell<u64>,
+    pub(super) wait: Cell<Wait>,
+    pub(super) note: Cell<usize>,
+    pub(super) given_up: Cell<Option<WaitError>>,
+
+    /// The line that the task is in, or null. Changed under that line's lock, or by the waker that
+    /// took the whole line.
+    pub(super) line: AtomicPtr<Line<P>>,
+    /// Every change is a read-modify-write that pairs with the one before. So of a task that begins
+    /// to wait and someone who changes its priority or interrupts it, one sees the other.
+    pub(super) state: AtomicU32,
+
+    /// Written under `inheritance`. `Relaxed` throughout: `state` and the line's lock order it.
+    effective: AtomicU8,
+    inheritance: SpinLock<P, Inheritance>,
+
+    // Only the task's own thread touches these.
+    pub(crate) mutexes: Cell<usize>,
+    pub(crate) held: Held,
+}
+
+struct Inheritance {
+    base: Priority,
+    /// A node for each line that the task owns and that has waiters.
+    donations: List,
+}
+
+// SAFETY: each cell has one owner at a time, as the groups of fields say.
+unsafe impl<P: Platform> Sync for Task<P> {}
+// SAFETY: while anything points to a task, that borrows it.
+unsafe impl<P: Platform> Send for Task<P> {}
+
+impl<P: Platform> Task<P> {
+    const_fn! {
+        /// The task of a new thread.
+        pub fn new(priority: Priority) -> Self {
+            Self {
+                node: Node::new(),
+                round: Cell::new(0),
+                wait: Cell::new(Wait::FOREVER),
+                note: Cell::new(0),
+                given_up: Cell::new(None),
+                line: AtomicPtr::new(null_mut()),
+                state: AtomicU32::new(0),
+                effective: AtomicU8::new(priority.get()),
+                inheritance: SpinLock::new(Inheritance { base: priority, donations: List::new() }),
+                mutexes: Cell::new(0),
+                held: Held::new(),
+            }
+        }
+    }
+
+    /// The caller's task. The reference must not leave the calling thread.
+    #[inline(always)]
+    pub(crate) fn current<'a>() -> &'a Self {
+        // SAFETY: the platform keeps the task while its thread runs.
+        unsafe { P::current().as_ref() }
+    }
+
+    /// The priority at which the task runs: its own, or a higher one that it inherits.
+    #[inline]
+    pub fn priority(&self) -> Priority {
+        Priority::new(self.effective.load(Relaxed))
+    }
+
+    /// The task's own priority.
+    pub fn base_priority(&self) -> Priority {
+        self.inheritance.lock_irq().base
+    }
+
+    /// Changes the task's own priority, its place in the line where it waits, and what others
+    /// inherit from it.
+    pub fn set_base_priority(&self, priority: Priority) {
+        let mut irq = IrqGuard::enter();
+        let visit = self.change(&irq, |inheritance| inheritance.base = priority);
+        Visit::ripple(visit, &mut irq);
+    }
+
+    /// Makes the task's interruptible waits fail, from the present one on, until
+    /// [`clear_interrupt`](Self::clear_interrupt).
+    pub fn interrupt(&self) {
+        // AcqRel: see `state`.
+        self.state.fetch_or(INTERRUPTED, AcqRel);
+        self.give_up(&mut IrqGuard::enter(), WaitError::Interrupted, |wait| wait.interruptible);
+    }
+
+    /// Whether the task has been interrupted.
+    #[inline]
+    pub fn is_interrupted(&self) -> bool {
+        // Acquire: pairs with `interrupt`.
+        self.state.load(Acquire) & INTERRUPTED != 0
+    }
+
+    /// Lets the task wait again.
+    pub fn clear_interrupt(&self) {
+        // AcqRel: see `state`.
+        self.state.fetch_and(!INTERRUPTED, AcqRel);
+    }
+
+    /// Ends the task's wait if its deadline is not after `now`. A call that comes late, when the
+    /// task has been woken or waits anew, does no harm.
+    #[inline]
+    pub fn expire(&self, now: Instant, irq: &mut IrqGuard<P>) {
+        self.give_up(irq, WaitError::TimedOut, |wait| wait.deadline <= now);
+    }
+
+    /// Whether the task holds a [`Mutex`](crate::Mutex). A thread that forgot a guard ends so, and
+    /// its task must then never be freed.
+    ///
+    /// # Safety
+    /// The caller must be the task's thread, or that must have ended.
+    pub unsafe fn holds_mutex(&self) -> bool {
+        self.mutexes.get() != 0
+    }
+
+    #[inline]
+    fn give_up(&self, irq: &mut IrqGuard<P>, why: WaitError, applies: impl FnOnce(Wait) -> bool) {
+        // A ripple lets interrupts in, and the task must not be left out of its line for longer.
+        let _preemption = PreemptGuard::<P>::enter();
+        if let Some(visit) = Visit::begin(self) {
+            visit.give_up(irq, why, applies);
+        }
+    }
+
+    /// Replaces what `donation` gives the task. `IDLE` stands for nothing.
+    ///
+    /// # Safety
+    /// `old` must be what it gave until now, and it must stay in place until it gives nothing.
+    #[inline(always)]
+    pub(super) unsafe fn donate(
+        &self,
+        donation: &Node,
+        old: Priority,
+        new: Priority,
+        irq: &IrqGuard<P>,
+    ) -> Option<Visit<P>> {
+        // SAFETY: the caller's promise tells whether the node is in the list.
+        self.change(irq, |inheritance| unsafe {
+            if old != Priority::IDLE {
+                inheritance.donations.remove(NonNull::from(donation));
+            }
+            if new != Priority::IDLE {
+                inheritance.donations.insert(NonNull::from(donation), new);
+            }
+        })
+    }
+
+    /// Applies `change`. If that alters the priority of a waiting task, returns the visit with which
+    /// the caller must ripple it on.
+    #[inline(always)]
+    fn change(&self, irq: &IrqGuard<P>, change: impl FnOnce(&mut Inheritance)) -> Option<Visit<P>> {
+        let mut inheritance = self.inheritance.lock_in(irq);
+        change(&mut inheritance);
+        let priority = inheritance.base.max(inheritance.donations.highest());
+        if priority == self.priority() { None } else { self.run_at(priority, irq) }
+    }
+
+    #[inline(never)]
+    fn run_at(&self, priority: Priority, irq: &IrqGuard<P>) -> Option<Visit<P>> {
+        self.effective.store(priority.get(), Relaxed);
+        P::set_priority(self, priority, irq);
+        Visit::begin(self)
+    }
+
+    /// Marks the task as waiting, and returns whether it has been interrupted.
+    #[inline(always)]
+    pub(super) fn begin_wait(&self) -> bool {
+        // AcqRel: see `state`.
+        self.state.fetch_add(WAITING, AcqRel) & INTERRUPTED != 0
+    }
+
+    /// Waits until no visitor can touch the line any more.
+    #[inline(always)]
+    pub(super) fn end_wait(&self) {
+        // AcqRel, Acquire: pair with the end of a visit.
+        if self.state.fetch_sub(WAITING, AcqRel) != WAITING {
+            while self.state.load(Acquire) >= VISIT {
+                spin_loop();
+            }
+        }
+    }
+}

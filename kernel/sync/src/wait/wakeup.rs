@@ -1,0 +1,136 @@
+//! Tasks that have been taken out of a line, and are yet to be woken.
+
+use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
+use core::ptr::{NonNull, null_mut};
+
+use super::Task;
+use super::list::{List, Node};
+use crate::sys::atomic::Ordering::Relaxed;
+use crate::{IrqGuard, Level, Platform, Priority};
+
+/// The right and the duty to wake one task, which sleeps until then whatever else happens.
+///
+/// Wake it after releasing the lock: the task may free that as soon as it runs. Dropping it wakes it.
+#[must_use = "release the lock, then wake the task"]
+pub struct Wakeup<P: Platform>(NonNull<Task<P>>);
+
+impl<P: Platform> Wakeup<P> {
+    /// # Safety
+    /// The caller must have taken the task out of its line.
+    #[inline(always)]
+    pub(super) unsafe fn new(task: NonNull<Task<P>>) -> Self {
+        let wakeup = Self(task);
+        // Relaxed: null leads a visitor nowhere, so it pairs with nothing.
+        wakeup.task().line.store(null_mut(), Relaxed);
+        wakeup
+    }
+
+    /// The task.
+    #[inline(always)]
+    pub fn task(&self) -> &Task<P> {
+        // SAFETY: the task sleeps until this wakes it.
+        unsafe { self.0.as_ref() }
+    }
+
+    /// The task, as [`Platform::current`] gave it.
+    #[inline(always)]
+    pub fn as_ptr(&self) -> NonNull<Task<P>> {
+        self.0
+    }
+
+    /// Replaces the note that the task's wait will return.
+    #[inline(always)]
+    pub fn with_note(self, note: usize) -> Self {
+        self.task().note.set(note);
+        self
+    }
+
+    /// Wakes the task.
+    #[inline(always)]
+    pub fn wake(self, irq: &IrqGuard<P>) {
+        // SAFETY: this is the one right to unpark the task.
+        unsafe { P::unpark(self.into_task(), irq) };
+    }
+
+    #[inline(always)]
+    pub(super) fn into_task(self) -> NonNull<Task<P>> {
+        ManuallyDrop::new(self).0
+    }
+}
+
+impl<P: Platform> Drop for Wakeup<P> {
+    #[inline(never)]
+    fn drop(&mut self) {
+        Self(self.0).wake(&IrqGuard::enter());
+    }
+}
+
+/// Any number of [`Wakeup`]s. Dropping it wakes them.
+#[must_use = "release the lock, then wake the tasks"]
+pub struct Wakeups<P: Platform>(List, PhantomData<Wakeup<P>>);
+
+impl<P: Platform> Default for Wakeups<P> {
+    fn default() -> Self {
+        Self(List::new(), PhantomData)
+    }
+}
+
+impl<P: Platform> Wakeups<P> {
+    /// # Safety
+    /// The list must hold tasks that the caller has taken out of their line.
+    pub(super) unsafe fn from_list(list: List) -> Self {
+        Self(list, PhantomData)
+    }
+
+    /// Adds one.
+    pub fn push(&mut self, wakeup: Wakeup<P>) {
+        let priority = wakeup.task().priority();
+        // SAFETY: the task is in no list, and sleeps until it is popped and woken.
+        unsafe { self.0.insert(wakeup.into_task().cast(), priority) };
+    }
+
+    fn pop(&mut self) -> Option<Wakeup<P>> {
+        // SAFETY: the list holds tasks that have left their line.
+        self.0.pop().map(|node| unsafe { Wakeup::new(node.cast()) })
+    }
+
+    /// Wakes the tasks in order, each with `note`, and returns their number.
+    ///
+    /// Interrupts and preemption get in between any two. Meanwhile the caller inherits the priority
+    /// of the next one, so that no thread below that can hold the others up.
+    #[inline]
+    pub fn wake(mut self, note: usize, irq: &mut IrqGuard<P>) -> usize {
+        if self.0.first().is_none() { 0 } else { self.wake_each(note, irq) }
+    }
+
+    fn wake_each(&mut self, note: usize, irq: &mut IrqGuard<P>) -> usize {
+        let is_preemptible = P::context().is_only(Level::Interrupts);
+        let (donation, mut donated, mut woken) = (Node::new(), Priority::IDLE, 0);
+        while let Some(wakeup) = self.pop() {
+            wakeup.with_note(note).wake(irq);
+            woken += 1;
+            // SAFETY: the tasks in the list sleep.
+            let next = self.0.first().map(|node| unsafe { node.cast::<Task<P>>().as_ref() });
+            let priority = next.map_or(Priority::IDLE, Task::priority);
+            if is_preemptible && priority != donated {
+                // SAFETY: the last round donates `IDLE`. A running task has nothing to ripple.
+                unsafe { Task::<P>::current().donate(&donation, donated, priority, irq) };
+                donated = priority;
+            }
+            if next.is_some() {
+                irq.pause();
+            }
+        }
+        woken
+    }
+}
+
+impl<P: Platform> Drop for Wakeups<P> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.first().is_some() {
+            self.wake_each(0, &mut IrqGuard::enter());
+        }
+    }
+}
