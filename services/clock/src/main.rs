@@ -1,0 +1,25 @@
+//! The clock service: the date, from the CMOS real-time clock.
+
+#![no_std]
+#![cfg_attr(not(test), no_main)]
+#![forbid(unsafe_code)]
+
+mod rtc;
+
+use core::convert::Infallible;
+
+use pawl::device::Ports;
+use pawl::ipc::Server;
+use pawl::services::clock::{Request, SERVICE};
+use pawl::{Error, Result, log};
+
+pawl::main!(main);
+
+fn main() -> Result<Infallible> {
+    let ports = Ports::open("rtc").ok();
+    let now = || rtc::read(ports.as_ref().ok_or(Error::NotFound)?);
+    if now().is_err() {
+        log::warn!("this machine has no working real-time clock");
+    }
+    Server::open(SERVICE)?.serve(|_: Request, _| now())
+}

@@ -1,0 +1,104 @@
+//! The interrupt-driven serial line, which the console's threads share.
+
+use pawl::Result;
+use pawl::ipc::MESSAGE_BYTES;
+use pawl::prelude::*;
+use pawl::sync::{Condvar, Mutex};
+
+use crate::ring::Ring;
+use crate::uart::{Event, Uart};
+
+pub struct Port {
+    state: Mutex<State>,
+    has_input: Condvar,
+    can_transmit: Condvar,
+}
+
+struct State {
+    uart: Uart,
+    input: Ring<'static>,
+    paused: bool,
+}
+
+impl State {
+    /// While input is not wanted, it waits in the port, and QEMU holds back the rest.
+    fn wants_input(&self) -> bool {
+        !self.paused && !self.input.is_full()
+    }
+
+    fn update_receiver(&mut self) -> Result<()> {
+        self.uart.enable(Event::Received, self.wants_input())
+    }
+}
+
+impl Port {
+    /// Starts to receive. The line's interrupt must be bound already, or its first edge is lost.
+    pub fn new(uart: Uart, input: Ring<'static>) -> Result<Self> {
+        let mut state = State { uart, input, paused: false };
+        state.update_receiver()?;
+        Ok(Self {
+            state: Mutex::new(state),
+            has_input: Condvar::new(),
+            can_transmit: Condvar::new(),
+        })
+    }
+
+    /// Serves the port until it lowers its interrupt line.
+    pub fn handle_interrupt(&self) -> Result<()> {
+        loop {
+            // Each round takes the lock anew, so that a flood of input does not shut out its reader.
+            let mut state = self.state.lock();
+            if state.wants_input()
+                && let Some(byte) = state.uart.receive()?
+            {
+                state.input.push(byte);
+                self.has_input.notify_one();
+            }
+            state.update_receiver()?;
+            // Asking also clears the transmitter's interrupt, so its state is read afterwards.
+            let again = state.uart.is_interrupting()?;
+            if state.uart.can_transmit()? {
+                state.uart.enable(Event::TransmitterEmpty, false)?;
+                self.can_transmit.notify_all();
+            }
+            if !again {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns once the port has taken all the bytes.
+    pub fn transmit(&self, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let mut state = self.state.lock();
+            match state.uart.transmit(bytes)? {
+                0 => {
+                    state.uart.enable(Event::TransmitterEmpty, true)?;
+                    drop(self.can_transmit.wait(state));
+                }
+                sent => bytes = &bytes[sent..],
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for input, and offers up to a line of it. It is kept unless `deliver` succeeds.
+    pub fn read(&self, deliver: impl FnOnce(&Vec<u8>) -> bool) -> Result<()> {
+        let mut state = self.state.lock();
+        state.paused = false;
+        state.update_receiver()?;
+        state = self.has_input.wait_while(state, |state| state.input.is_empty());
+        let line = state.input.peek_line(MESSAGE_BYTES);
+        if deliver(&line) {
+            state.input.consume(line.len());
+        }
+        state.update_receiver()
+    }
+
+    /// Takes no more input from the port until the next read.
+    pub fn pause(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        state.paused = true;
+        state.update_receiver()
+    }
+}

@@ -1,0 +1,105 @@
+//! Base address registers: PCI Local Bus Specification 3.0, section 6.2.5.1.
+
+use bit_field::BitField;
+use pawl::services::pci::Function;
+use pawl::{Error, Result};
+
+use crate::config::{self, Space};
+
+const COUNT: u8 = 6;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Bar {
+    Memory { address: u64, size: u64 },
+    Ports { first: u16, count: u16 },
+}
+
+/// What BAR `index` of a device decodes, or `NotFound` if it is unused or has no address.
+pub fn probe(space: &impl Space, function: &Function, index: u8) -> Result<Bar> {
+    let offset = |index: u8| config::FIRST_BAR + 4 * index;
+    let is_wide = |word: u32| word.get_bits(0..3) == 0b100;
+
+    // The upper half of a 64-bit BAR would pass for a BAR of its own, with any address.
+    let mut start = 0;
+    while start < index.min(COUNT) {
+        start += if is_wide(space.read(function, offset(start))?) { 2 } else { 1 };
+    }
+    if start != index || index >= COUNT {
+        return Err(Error::NotFound);
+    }
+
+    // The address, and which of its bits can be set. The device must not decode meanwhile.
+    let measure = |index| {
+        let original = space.read(function, offset(index))?;
+        space.write(function, offset(index), !0)?;
+        let mask = space.read(function, offset(index))?;
+        space.write(function, offset(index), original).map(|()| (original, mask))
+    };
+    let decoding = config::COMMAND_PORTS | config::COMMAND_MEMORY;
+    let command = space.command(function, |command| command & !decoding)?;
+    let (low, low_mask) = measure(index)?;
+    let (high, high_mask) =
+        if is_wide(low) && index + 1 < COUNT { measure(index + 1)? } else { (0, 0) };
+    space.command(function, |_| command)?;
+
+    let is_ports = low.get_bit(0);
+    let flags = if is_ports { 0x3 } else { 0xf };
+    let join = |high: u32, low: u32| (u64::from(high) << 32 | u64::from(low)) & !flags;
+    let (address, mask) = (join(high, low), join(high_mask, low_mask));
+    let size = mask & mask.wrapping_neg();
+    match (address, size, u16::try_from(address), u16::try_from(size)) {
+        (0, ..) | (_, 0, ..) => Err(Error::NotFound),
+        _ if !is_ports => Ok(Bar::Memory { address, size }),
+        (.., Ok(first), Ok(count)) => Ok(Bar::Ports { first, count }),
+        _ => Err(Error::NotFound),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use core::cell::Cell;
+
+    use super::*;
+
+    /// One device, whose words each have a value and the bits of it that can be written.
+    struct Device([(Cell<u32>, u32); 10]);
+
+    impl Space for Device {
+        fn read(&self, _: &Function, offset: u8) -> Result<u32> {
+            Ok(self.0[usize::from(offset / 4)].0.get())
+        }
+
+        fn write(&self, _: &Function, offset: u8, value: u32) -> Result<()> {
+            let (word, writable) = &self.0[usize::from(offset / 4)];
+            assert!(offset < config::FIRST_BAR || self.0[1].0.get() & 3 == 0, "still decoding");
+            word.set(word.get() & !writable | value & writable);
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn bars_are_measured_and_restored() {
+        let words = [
+            (0, 0),
+            (0x0103, 0xffff),
+            (0, 0),
+            (0, 0),
+            (0xfea0_0000, 0xfff0_0000),
+            (0xc041, 0xffe0),
+            (0x0000_000c, 0),
+            (0x0000_0080, 0xffff_fffe),
+            (0, 0),
+            (0, 0xffff_f000),
+        ];
+        let device = Device(words.map(|(value, writable)| (Cell::new(value), writable)));
+        let function = Function { bus: 0, slot: 0, function: 0, vendor: 0, device: 0, class: 0 };
+        let bar = |index| probe(&device, &function, index);
+        assert_eq!(bar(0), Ok(Bar::Memory { address: 0xfea0_0000, size: 1 << 20 }));
+        assert_eq!(bar(1), Ok(Bar::Ports { first: 0xc040, count: 32 }));
+        assert_eq!(bar(2), Ok(Bar::Memory { address: 0x80 << 32, size: 8 << 30 }));
+        for unusable in [3, 4, 5, 6, 255] {
+            assert_eq!(bar(unusable), Err(Error::NotFound));
+        }
+        assert_eq!(device.0.map(|(word, writable)| (word.get(), writable)), words);
+    }
+}

@@ -1,0 +1,56 @@
+//! Configuration space, through mechanism 1 of the PCI Local Bus Specification 3.0, section 3.2.2.3.2.
+
+use bit_field::BitField;
+use pawl::Result;
+use pawl::device::Ports;
+use pawl::services::pci::Function;
+
+const ADDRESS_PORT: u16 = 0;
+const DATA_PORT: u16 = 4;
+
+pub const ID: u8 = 0x00;
+/// The command register, below the status register, whose bits are cleared by writing ones.
+const COMMAND: u8 = 0x04;
+pub const CLASS: u8 = 0x08;
+pub const HEADER: u8 = 0x0c;
+pub const FIRST_BAR: u8 = 0x10;
+pub const BRIDGE_BUSES: u8 = 0x18;
+pub const INTERRUPT: u8 = 0x3c;
+
+pub const COMMAND_PORTS: u16 = 1;
+pub const COMMAND_MEMORY: u16 = 1 << 1;
+pub const COMMAND_NO_INTERRUPT: u16 = 1 << 10;
+
+/// The words of every function's configuration space.
+pub trait Space {
+    fn read(&self, function: &Function, offset: u8) -> Result<u32>;
+    fn write(&self, function: &Function, offset: u8, value: u32) -> Result<()>;
+
+    /// Changes the command register, and returns what it held.
+    fn command(&self, function: &Function, change: impl FnOnce(u16) -> u16) -> Result<u16> {
+        let old = self.read(function, COMMAND)? as u16;
+        self.write(function, COMMAND, change(old).into()).map(|()| old)
+    }
+}
+
+impl Space for Ports {
+    fn read(&self, function: &Function, offset: u8) -> Result<u32> {
+        select(self, function, offset)?;
+        Ports::read(self, DATA_PORT)
+    }
+
+    fn write(&self, function: &Function, offset: u8, value: u32) -> Result<()> {
+        select(self, function, offset)?;
+        Ports::write(self, DATA_PORT, value)
+    }
+}
+
+fn select(ports: &Ports, function: &Function, offset: u8) -> Result<()> {
+    let mut address = u32::from(offset);
+    address
+        .set_bits(8..11, function.function.into())
+        .set_bits(11..16, function.slot.into())
+        .set_bits(16..24, function.bus.into())
+        .set_bit(31, true);
+    ports.write(ADDRESS_PORT, address)
+}

@@ -1,0 +1,126 @@
+//! The commands that only show something. Each returns its lines.
+
+use pawl::prelude::*;
+use pawl::services::pci;
+use pawl::system::{self, ProcessState};
+use pawl::time::{Duration, Instant};
+use pawl::{Result, services};
+
+use crate::command::HELP;
+
+pub fn help() -> Vec<String> {
+    HELP.iter().map(|(syntax, effect)| format!("{syntax:<33}{effect}")).collect()
+}
+
+pub fn uptime() -> Vec<String> {
+    vec![format!("up {}", seconds(Instant::BOOT.elapsed()))]
+}
+
+pub fn date() -> Result<Vec<String>> {
+    Ok(vec![match services::clock::Clock::open()?.now() {
+        Err(pawl::Error::NotFound) => "date: this machine has no working real-time clock".into(),
+        date => date?.to_string(),
+    }])
+}
+
+pub fn cpus() -> Vec<String> {
+    let describe = |cpu: &system::CpuInfo| {
+        let (idle, timers) = (seconds(cpu.idle_time), cpu.timer_interrupts);
+        let (id, apic, priority) = (cpu.id, cpu.hardware_id, cpu.priority);
+        format!("cpu {id} apic {apic} priority {priority} idle {idle} timers {timers}")
+    };
+    system::cpus().iter().map(describe).collect()
+}
+
+pub fn threads() -> Result<Vec<String>> {
+    let processes = system::processes()?;
+    let mut threads = system::threads()?;
+    threads.sort_by_key(|thread| (thread.process.map(|id| id.index()), thread.id));
+    let width = processes.iter().map(|process| process.name().len()).fold(7, usize::max);
+    let row = |[process, priority, state, cpu, time, missed, name]: [&str; 7]| {
+        let numbers = format!("{priority:>8} {state:<9} {cpu:>3} {time:>12} {missed:>6}");
+        format!("{process:<width$} {numbers} {name}").trim_end().into()
+    };
+    let mut lines = vec![row(["PROCESS", "PRIORITY", "STATE", "CPU", "TIME", "MISSED", "THREAD"])];
+    for thread in threads {
+        let mut priority = thread.priority.to_string();
+        if thread.effective_priority != thread.priority {
+            priority += &format!(">{}", thread.effective_priority);
+        }
+        lines.push(row([
+            thread.process.map_or("kernel", |id| processes[id.index()].name()),
+            &priority,
+            &thread.state.to_string(),
+            &thread.cpu.to_string(),
+            &seconds(thread.cpu_time),
+            &thread.missed_deadlines.to_string(),
+            thread.name(),
+        ]));
+    }
+    Ok(lines)
+}
+
+pub fn memory() -> Result<Vec<String>> {
+    let memory = system::memory();
+    let mut lines = vec![
+        format!("total {} KiB", memory.total >> 10),
+        format!("free {} KiB", memory.free >> 10),
+        format!(
+            "kernel heap {} of {} KiB used",
+            (memory.heap_total - memory.heap_free) >> 10,
+            memory.heap_total >> 10
+        ),
+    ];
+    for process in system::processes()? {
+        let (name, used, quota) = (process.name(), process.memory_used, process.memory_quota);
+        lines.push(match process.state {
+            ProcessState::Stopped => format!("process {name} stopped"),
+            _ => format!("process {name} {} of {} KiB used", used >> 10, quota >> 10),
+        });
+    }
+    Ok(lines)
+}
+
+pub fn interrupts() -> Result<Vec<String>> {
+    let cpus = system::cpus();
+    let describe = |line: &system::InterruptInfo| {
+        let counts: String = cpus.iter().map(|cpu| format!(" {}", line.count(cpu.id))).collect();
+        let trigger = if line.level { "level" } else { "edge" };
+        let polarity = if line.active_low { "low" } else { "high" };
+        let storm = if line.stormed { " masked for storming" } else { "" };
+        let route = format!("gsi {} {} cpus {}", line.gsi, line.delivery, line.cpus);
+        format!("{route} counts{counts} {trigger} {polarity}{storm}")
+    };
+    Ok(system::interrupts()?.iter().map(describe).collect())
+}
+
+pub fn pci() -> Result<Vec<String>> {
+    let functions = pci::functions()?;
+    if functions.is_empty() {
+        return Ok(vec!["pci: this machine has no PCI bus".into()]);
+    }
+    let describe = |function: &pci::Function| {
+        format!("{function} class {:06x} {}", function.class, class_name(function.class))
+    };
+    Ok(functions.iter().map(describe).collect())
+}
+
+fn class_name(class: u32) -> &'static str {
+    match class >> 16 {
+        0x01 => "storage",
+        0x02 => "network",
+        0x03 => "display",
+        0x04 => "multimedia",
+        0x05 => "memory",
+        0x06 => "bridge",
+        0x07 => "communication",
+        0x08 => "system",
+        0x09 => "input",
+        0x0c => "serial bus",
+        _ => "other",
+    }
+}
+
+fn seconds(time: Duration) -> String {
+    format!("{}.{:06}s", time.as_secs(), time.subsec_micros())
+}
