@@ -1,0 +1,94 @@
+//! A thread, as far as the scheduler knows it.
+
+use core::cell::Cell;
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicU8;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+use pawl_abi::{CpuId, CpuSet, Priority};
+
+use crate::queue::Links;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum State {
+    /// Off its CPU and its stack, until it is woken.
+    Blocked,
+    /// Its CPU's heir, or in its CPU's queue.
+    Runnable,
+    /// Still running on a CPU that it may no longer use. It is placed anew after the switch.
+    Evicted,
+    /// On its way into a queue, in the hands of the CPU that moves it.
+    Moving,
+}
+
+/// What a thread is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    /// It is on a CPU.
+    Running,
+    /// It waits for a CPU.
+    Ready,
+    /// It waits to be woken.
+    Blocked,
+}
+
+/// The scheduler's part of a thread. It must stay in place unless it is blocked.
+pub struct Entity {
+    /// The CPU whose lock guards the other fields. It changes under that lock.
+    home: AtomicU8,
+    pub(crate) state: Cell<State>,
+    /// It was woken before it blocked.
+    pub(crate) woken_early: Cell<bool>,
+    pub(crate) priority: Cell<Priority>,
+    /// Whether `affinity` has several CPUs.
+    pub(crate) movable: Cell<bool>,
+    pub(crate) affinity: Cell<CpuSet>,
+    pub(crate) links: [Links; 2],
+}
+
+// SAFETY: the lock of `home` guards the cells.
+unsafe impl Sync for Entity {}
+// SAFETY: an entity that can move is in no queue.
+unsafe impl Send for Entity {}
+
+impl Entity {
+    /// A blocked thread. `affinity` must be CPUs that have started, and at least one.
+    pub const fn new(priority: Priority, affinity: CpuSet) -> Self {
+        Self {
+            home: AtomicU8::new(affinity.first().expect("a thread needs a CPU").index() as u8),
+            state: Cell::new(State::Blocked),
+            woken_early: Cell::new(false),
+            priority: Cell::new(priority),
+            movable: Cell::new(affinity.has_several()),
+            affinity: Cell::new(affinity),
+            links: [const { Links::new() }; 2],
+        }
+    }
+
+    /// The CPU that it runs on, waits for, or ran on last.
+    #[inline(always)]
+    pub fn cpu(&self) -> CpuId {
+        // Acquire: pairs with `move_to`, for the fields that the old home's lock guarded.
+        CpuId::wrapping(self.home.load(Acquire).into())
+    }
+
+    /// The caller holds the old home's lock, and touches no field before it has the new one's.
+    #[inline]
+    pub(crate) fn move_to(&self, cpu: CpuId) {
+        // Release: pairs with `cpu`.
+        self.home.store(cpu.index() as u8, Release);
+    }
+}
+
+/// A pointer to an entity that is known to the scheduler, and so stays in place.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Thread(pub NonNull<Entity>);
+
+impl core::ops::Deref for Thread {
+    type Target = Entity;
+    #[inline(always)]
+    fn deref(&self) -> &Entity {
+        // SAFETY: whoever gave the scheduler the entity promised to keep it.
+        unsafe { self.0.as_ref() }
+    }
+}

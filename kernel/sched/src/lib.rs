@@ -1,0 +1,70 @@
+//! Decides which thread each CPU runs. The kernel does the switching.
+//!
+//! **The rule:** no runnable thread waits while a CPU that it may use runs something lower.
+//!
+//! Each CPU has an *heir*, the thread that it should be running, and a queue of its other runnable
+//! threads. It publishes its heir's priority as its *level*. Two moves keep the rule:
+//!
+//! - A thread that starts to wait is *pushed* to the lowest CPU below it.
+//! - A CPU whose level falls *pulls* the highest thread that waits elsewhere.
+//!
+//! The pusher publishes its waiter and then reads the levels; the puller publishes its level and then
+//! looks for waiters. All four steps are `SeqCst`, so at least one sees the other.
+//!
+//! No path holds two queues' locks: a thread travels between them in the state `Moving`.
+
+#![no_std]
+
+mod balance;
+mod entity;
+mod queue;
+mod run_queue;
+mod switch;
+
+use core::sync::atomic::AtomicU64;
+
+pub use entity::{Activity, Entity};
+use pawl_abi::{CpuId, MAX_CPUS};
+pub use run_queue::RunQueue;
+pub use switch::Switch;
+
+/// The CPU on which a call into the scheduler is made, with its interrupts off.
+///
+/// # Safety
+/// The locks must exclude, and the caller must stay on [`cpu`](Self::cpu) for the whole call.
+pub unsafe trait Machine: Copy {
+    /// A spinlock.
+    type Lock;
+
+    /// The calling CPU.
+    fn cpu(self) -> CpuId;
+
+    /// Takes a lock.
+    fn lock(self, lock: &Self::Lock);
+
+    /// Releases a lock.
+    ///
+    /// # Safety
+    /// This CPU must hold it.
+    unsafe fn unlock(self, lock: &Self::Lock);
+
+    /// Makes `cpu` call [`Scheduler::reschedule`] as soon as it can.
+    fn request_reschedule(self, cpu: CpuId);
+
+    /// The thread that `cpu` runs has a new priority.
+    fn running_priority_changed(self, cpu: CpuId);
+}
+
+/// The queues of all CPUs.
+pub struct Scheduler<Lock> {
+    queues: [RunQueue<Lock>; MAX_CPUS],
+    /// The CPUs on which a thread waits that could run elsewhere.
+    overloaded: AtomicU64,
+}
+
+impl<Lock> Scheduler<Lock> {
+    /// A scheduler whose CPUs have yet to [`start`](Self::start).
+    pub const fn new(queues: [RunQueue<Lock>; MAX_CPUS]) -> Self {
+        Self { queues, overloaded: AtomicU64::new(0) }
+    }
+}

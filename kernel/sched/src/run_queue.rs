@@ -1,0 +1,206 @@
+//! One CPU's threads, and what can be done to them under its lock.
+
+use core::cell::Cell;
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicU8;
+use core::sync::atomic::Ordering::SeqCst;
+
+use pawl_abi::{CpuId, CpuSet, Priority};
+
+use crate::entity::{State, Thread};
+use crate::queue::{End, Queue};
+use crate::{Machine, Scheduler};
+
+/// One CPU's runnable threads.
+#[repr(C, align(64))]
+pub struct RunQueue<Lock> {
+    lock: Lock,
+    /// The heir's priority.
+    level: AtomicU8,
+    /// The highest priority in `movable`.
+    offer: AtomicU8,
+
+    // `lock` guards the rest.
+    pub(crate) current: Cell<Thread>,
+    /// At least as high as everything in `waiting`.
+    pub(crate) heir: Cell<Thread>,
+    /// The thread that the switch under way takes off the CPU, if that is still runnable.
+    pub(crate) displaced: Cell<Option<Thread>>,
+    /// Every runnable thread but the heir: the idle thread too, and `current` until it is switched out.
+    pub(crate) waiting: Queue<0>,
+    /// Those of `waiting` that may use another CPU.
+    pub(crate) movable: Queue<1>,
+    /// At least the CPUs that those may use.
+    pub(crate) reach: Cell<CpuSet>,
+}
+
+// SAFETY: the lock guards the cells.
+unsafe impl<Lock: Sync> Sync for RunQueue<Lock> {}
+
+impl<Lock> RunQueue<Lock> {
+    /// The queue of a CPU that has not started.
+    pub const fn new(lock: Lock) -> Self {
+        Self {
+            lock,
+            level: AtomicU8::new(0),
+            offer: AtomicU8::new(0),
+            current: Cell::new(Thread(NonNull::dangling())),
+            heir: Cell::new(Thread(NonNull::dangling())),
+            displaced: Cell::new(None),
+            waiting: Queue::new(),
+            movable: Queue::new(),
+            reach: Cell::new(CpuSet::EMPTY),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn level(&self) -> Priority {
+        Priority::new(self.level.load(SeqCst))
+    }
+
+    #[inline]
+    pub(crate) fn offer(&self) -> Priority {
+        Priority::new(self.offer.load(SeqCst))
+    }
+}
+
+/// A run queue whose lock is held.
+pub(crate) struct Locked<'a, M: Machine> {
+    pub scheduler: &'a Scheduler<M::Lock>,
+    pub machine: M,
+    pub cpu: CpuId,
+    queue: &'a RunQueue<M::Lock>,
+}
+
+impl<M: Machine> core::ops::Deref for Locked<'_, M> {
+    type Target = RunQueue<M::Lock>;
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        self.queue
+    }
+}
+
+impl<M: Machine> Drop for Locked<'_, M> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // SAFETY: this guard stands for the lock.
+        unsafe { self.machine.unlock(&self.queue.lock) };
+    }
+}
+
+impl<Lock> Scheduler<Lock> {
+    #[inline(always)]
+    pub(crate) fn lock<M: Machine<Lock = Lock>>(&self, machine: M, cpu: CpuId) -> Locked<'_, M> {
+        machine.lock(&self.queues[cpu.index()].lock);
+        // SAFETY: it has just been taken.
+        unsafe { self.assume_locked(machine, cpu) }
+    }
+
+    /// # Safety
+    /// The calling CPU must hold the lock of `cpu`, and have no guard for it.
+    #[inline(always)]
+    pub(crate) unsafe fn assume_locked<M: Machine<Lock = Lock>>(
+        &self,
+        machine: M,
+        cpu: CpuId,
+    ) -> Locked<'_, M> {
+        Locked { scheduler: self, machine, cpu, queue: &self.queues[cpu.index()] }
+    }
+
+    /// Locks the queue that guards `thread`.
+    #[inline(always)]
+    pub(crate) fn lock_home<M: Machine<Lock = Lock>>(
+        &self,
+        machine: M,
+        thread: Thread,
+    ) -> Locked<'_, M> {
+        loop {
+            let queue = self.lock(machine, thread.cpu());
+            if thread.cpu() == queue.cpu {
+                return queue;
+            }
+        }
+    }
+}
+
+impl<M: Machine> Locked<'_, M> {
+    #[inline(always)]
+    pub fn enqueue(&self, thread: Thread, end: End) {
+        self.waiting.insert(thread, end);
+        if thread.movable.get() {
+            self.offer_to_others(thread, end);
+        }
+    }
+
+    #[inline(always)]
+    pub fn dequeue(&self, thread: Thread) {
+        self.waiting.remove(thread);
+        if thread.movable.get() {
+            self.withdraw_offer(thread);
+        }
+    }
+
+    #[inline(never)]
+    fn offer_to_others(&self, thread: Thread, end: End) {
+        let was_empty = self.movable.first().is_none();
+        self.movable.insert(thread, end);
+        self.reach.update(|reach| reach | thread.affinity.get());
+        self.offer.store(self.movable.highest().get(), SeqCst);
+        if was_empty {
+            self.scheduler.overloaded.fetch_or(CpuSet::only(self.cpu).bits(), SeqCst);
+        }
+    }
+
+    #[inline(never)]
+    fn withdraw_offer(&self, thread: Thread) {
+        self.movable.remove(thread);
+        self.offer.store(self.movable.highest().get(), SeqCst);
+        if self.movable.first().is_none() {
+            self.reach.set(CpuSet::EMPTY);
+            self.scheduler.overloaded.fetch_and(!CpuSet::only(self.cpu).bits(), SeqCst);
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_heir(&self, thread: Thread) {
+        self.heir.set(thread);
+        self.level.store(thread.priority.get().get(), SeqCst);
+    }
+
+    /// Makes the first waiting thread the heir, in place of one that the caller has dealt with.
+    #[inline(always)]
+    pub fn promote_first(&self) {
+        let first = self.waiting.first().expect("the idle thread is always runnable");
+        self.dequeue(first);
+        self.set_heir(first);
+    }
+
+    /// Takes a runnable thread out, and returns whether it was the heir.
+    #[inline(always)]
+    pub fn detach(&self, thread: Thread) -> bool {
+        let was_heir = self.heir.get() == thread;
+        if was_heir {
+            self.promote_first();
+        } else {
+            self.dequeue(thread);
+        }
+        was_heir
+    }
+
+    /// Takes a thread in. Returns the one that has to wait as a result: this one, or the old heir.
+    #[inline(always)]
+    pub fn admit(&self, thread: Thread, end: End) -> Thread {
+        thread.state.set(State::Runnable);
+        let heir = self.heir.get();
+        let (new, old) = (thread.priority.get(), heir.priority.get());
+        let (loser, end) = if new > old || (new == old && end == End::Front) {
+            self.set_heir(thread);
+            self.machine.request_reschedule(self.cpu);
+            (heir, End::Front)
+        } else {
+            (thread, end)
+        };
+        self.enqueue(loser, end);
+        loser
+    }
+}
