@@ -4,9 +4,10 @@ use std::ffi::OsStr;
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Instant;
 use std::{env, iter};
 
 use anyhow::{Context, Result, ensure};
@@ -163,6 +164,40 @@ impl FolderLock {
         // SAFETY: the descriptor is open, and the call touches no memory.
         os_result(unsafe { libc::flock(folder.as_raw_fd(), operation) })?;
         Ok(Self { _folder: folder })
+    }
+}
+
+/// Waits until one of `streams` is ready for its `libc::POLL*` event, and says which are.
+pub fn poll<const N: usize>(
+    streams: [(Option<BorrowedFd>, libc::c_short); N],
+    deadline: Option<Instant>,
+) -> io::Result<[bool; N]> {
+    let mut entries = streams.map(|(stream, events)| libc::pollfd {
+        fd: stream.map_or(-1, |stream| stream.as_raw_fd()),
+        events,
+        revents: 0,
+    });
+    let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+    let millis =
+        left.map_or(-1, |left| left.as_micros().div_ceil(1000).min(i32::MAX as u128) as i32);
+    // SAFETY: the pointer and the count describe one array.
+    match os_result(unsafe { libc::poll(entries.as_mut_ptr(), N as libc::nfds_t, millis) }) {
+        Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+        _ => Ok(entries.map(|entry| entry.revents != 0)),
+    }
+}
+
+/// Reads what a stream that is ready has, up to a pipe's capacity. `None` is its end.
+pub fn read_some(stream: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+    let mut bytes = vec![0; 64 << 10];
+    match stream.read(&mut bytes) {
+        Ok(0) => Ok(None),
+        Ok(count) => Ok(Some(bytes[..count].to_vec())),
+        Err(error) => match error.kind() {
+            io::ErrorKind::ConnectionReset => Ok(None),
+            io::ErrorKind::Interrupted | io::ErrorKind::WouldBlock => Ok(Some(Vec::new())),
+            _ => Err(error),
+        },
     }
 }
 

@@ -3,13 +3,22 @@
 //! The interface is the command line, which `docs/commands.md` describes. This is a library so that
 //! an application's own `cargo xtask` can be one call to [`main`].
 
-#![allow(dead_code)]
-
+mod bench;
+mod builder;
 mod commands;
+mod document;
 mod error;
+mod executable;
 mod host;
+mod perfetto;
+mod portability;
+mod qemu;
 mod setup;
+mod system;
+mod testing;
+mod values;
 mod workspace;
+mod xml;
 
 use std::process::ExitCode;
 

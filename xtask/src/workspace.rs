@@ -29,21 +29,23 @@ impl Workspace {
     /// Finds the folders from how this program was started.
     pub fn locate() -> Result<Self> {
         let program = env::current_exe().context("cannot find this program's own file")?;
-        let beside = |name| program.with_file_name(name);
-        let (pawl, project, prebuilt) = if beside(RELEASE_PREBUILT).join("kernel.elf").is_file() {
-            let project = enclosing_project(&env::current_dir()?);
-            (beside(RELEASE_SOURCE), project, Some(beside(RELEASE_PREBUILT)))
+        let prebuilt = Some(program.with_file_name(RELEASE_PREBUILT))
+            .filter(|folder| folder.join("kernel.elf").is_file());
+        let (home, project) = if prebuilt.is_some() {
+            (program.with_file_name(RELEASE_SOURCE), enclosing_project(&env::current_dir()?))
         } else {
             // `cargo run` names the running package's folder. That beats the folder compiled in,
             // which is stale once a checkout has been moved or copied with its `target`.
             let running = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from);
-            let compiled = Path::new(env!("CARGO_MANIFEST_DIR")).parent().context("no checkout")?;
+            let compiled = Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("");
             let project = running.and_then(|package| enclosing_project(&package));
-            let project = project.unwrap_or_else(|| compiled.to_owned());
-            let pawl = if is_pawl(&project) { project.clone() } else { compiled.to_owned() };
-            ensure!(is_pawl(&pawl), "Pawl's source is no longer in {}", pawl.display());
-            (pawl, Some(project), None)
+            (compiled.clone(), project.or(Some(compiled)))
         };
+        // Inside a checkout, its code is what the user means to run.
+        let checkout = project.clone().filter(|project| is_pawl(project));
+        let prebuilt = prebuilt.filter(|_| checkout.is_none());
+        let pawl = checkout.unwrap_or(home);
+        ensure!(is_pawl(&pawl), "Pawl's source is no longer in {}", pawl.display());
         let target = match (env::var_os("CARGO_TARGET_DIR"), &project) {
             (Some(target), _) if !target.is_empty() => std::path::absolute(target)?,
             (_, Some(project)) => project.join("target"),

@@ -7,7 +7,6 @@ mod toolchain;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-#[allow(unused_imports)]
 pub use toolchain::{Float, Toolchain, host_cargo};
 
 use crate::host;

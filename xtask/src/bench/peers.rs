@@ -1,0 +1,83 @@
+//! What other kernels take for the same work, and what Pawl sets itself.
+//!
+//! The peers' figures are guest instructions on QEMU 7.2, `-M q35 -cpu max -smp 1 -icount
+//! shift=0,sleep=off`, from user space:
+//!
+//! - seL4 16.0.0-dev (commit 1326364b), gcc 12.2 `-O2`, release, fast path on, no Meltdown
+//!   mitigation. SMP with MCS is its real-time multiprocessor build, and the fair peer. Its long
+//!   message has 40 bytes where Pawl's has 64.
+//! - Linux 6.1.195 `PREEMPT_RT` from Debian, mitigations and accounting off, `SCHED_FIFO`, with futexes
+//!   for IPC and hackbench as the load.
+
+use super::results::Row;
+
+/// The peers, in the order of [`Yardstick::peers`].
+pub const PEERS: [&str; 3] = ["seL4 SMP+MCS", "seL4 1-CPU", "Linux RT"];
+
+/// Which figure of a row counts.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Figure {
+    Median,
+    Max,
+}
+
+impl Figure {
+    pub fn of(self, row: &Row) -> u64 {
+        match self {
+            Self::Median => row.median,
+            Self::Max => row.max,
+        }
+    }
+
+    /// The name under which this figure of the row `name` is shown.
+    pub fn label(self, name: &str) -> String {
+        match self {
+            Self::Median => name.to_owned(),
+            Self::Max => format!("{name} (max)"),
+        }
+    }
+}
+
+/// What one figure is measured against.
+pub struct Yardstick {
+    pub name: &'static str,
+    pub figure: Figure,
+    /// The most that Pawl should take.
+    pub target: u64,
+    pub peers: [Option<u64>; 3],
+}
+
+/// In `peers`, 0 means that the peer has no such figure.
+const fn yardstick(name: &'static str, figure: Figure, target: u64, peers: [u64; 3]) -> Yardstick {
+    const fn known(figure: u64) -> Option<u64> {
+        if figure == 0 { None } else { Some(figure) }
+    }
+    Yardstick { name, figure, target, peers: [known(peers[0]), known(peers[1]), known(peers[2])] }
+}
+
+/// A full run in instructions has a row for each of these.
+pub const YARDSTICKS: [Yardstick; 15] = {
+    use Figure::{Max, Median};
+    [
+        yardstick("syscall.null", Median, 80, [138, 83, 313]),
+        yardstick("ipc.round_trip", Median, 600, [762, 467, 7_272]),
+        yardstick("ipc.round_trip_64b", Median, 900, [2_844, 1_653, 0]),
+        yardstick("wake.notify", Median, 500, [881, 536, 0]),
+        yardstick("wake.semaphore", Median, 600, [0, 0, 2_581]),
+        yardstick("sched.yield", Median, 300, [601, 258, 1_500]),
+        yardstick("irq.to_user", Median, 500, [697, 373, 0]),
+        yardstick("mutex.uncontended", Median, 25, [0, 0, 129]),
+        yardstick("mutex.handover", Median, 1_000, [0, 0, 4_545]),
+        yardstick("timer.lateness", Median, 1_000, [0, 0, 3_189]),
+        yardstick("timer.lateness", Max, 2_500, [0, 0, 7_118]),
+        yardstick("thread.spawn_join", Median, 15_000, [0, 0, 52_582]),
+        yardstick("kernel.text", Median, 160_000, [100_705, 75_753, 0]),
+        yardstick("rcu.read", Median, 6, [0; 3]),
+        yardstick("latency.interrupts_off", Max, 2_000, [0; 3]),
+    ]
+};
+
+/// The yardsticks of a row.
+pub fn yardsticks(name: &str) -> impl Iterator<Item = &'static Yardstick> {
+    YARDSTICKS.iter().filter(move |yardstick| yardstick.name == name)
+}

@@ -1,0 +1,97 @@
+//! `cargo xtask bench`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+
+use super::Context;
+use crate::bench::{self, Results, Session};
+use crate::error::bad_input;
+use crate::host;
+use crate::setup::Need;
+
+/// The figures that `--check` holds a run against.
+const COMMITTED: &str = "ci/bench.json";
+
+/// Measure the kernel's paths in guest instructions, beside seL4 and Linux
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only the rows whose names have this
+    #[arg(value_parser = parse_filter)]
+    filter: Option<String>,
+    /// Write the figures as JSON
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+    /// Draw comparison.svg and timer-lateness.svg in this folder
+    #[arg(long, value_name = "DIR")]
+    svg: Option<PathBuf>,
+    /// Measure nanoseconds, with the CPUs running in parallel
+    #[arg(long)]
+    wall: bool,
+    /// Fail if a figure is more than 5% above the one in ci/bench.json
+    #[arg(long, conflicts_with = "wall")]
+    check: bool,
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        let (workspace, filter) = (&context.workspace, self.filter.as_deref().unwrap_or_default());
+        let committed =
+            self.check.then(|| Results::load(&workspace.pawl.join(COMMITTED))).transpose()?;
+        let picture = self.svg.as_ref().map(|folder| folder.join("comparison.svg"));
+        self.json.iter().chain(&picture).try_for_each(|path| host::check_writable(path))?;
+
+        let builder = context.builder(&[Need::Qemu])?;
+        let mut session = Session { workspace, builder, filter, wall: self.wall };
+        let mut results = session.measure()?;
+        // Taken before a row in host time is added, so that two runs write the same file.
+        let exact = serde_json::to_string_pretty(&results)?;
+        session.time_boots(&mut results)?;
+        if results.rows.is_empty() {
+            return Err(bad_input!("no benchmark's name has `{filter}`"));
+        }
+        host::print(bench::table(&results))?;
+        if let Some(path) = &self.json {
+            let json = if self.wall { serde_json::to_string_pretty(&results)? } else { exact };
+            host::write(path, json + "\n")?;
+        }
+        if let Some(folder) = &self.svg {
+            draw(&results, folder)?;
+        }
+        committed.map_or(Ok(()), |committed| check(&results, committed, filter))
+    }
+}
+
+fn parse_filter(text: &str) -> Result<String, &'static str> {
+    let is_name = text.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    (is_name && text.len() <= 64).then(|| text.to_owned()).ok_or("no benchmark's name has that")
+}
+
+fn draw(results: &Results, folder: &Path) -> Result<()> {
+    let comparison = bench::comparison(results).filter(|_| results.counts_instructions());
+    for (name, picture) in
+        [("comparison.svg", comparison), ("timer-lateness.svg", bench::lateness(results))]
+    {
+        match picture {
+            Some(picture) => host::write(&folder.join(name), picture)?,
+            None => host::note(format_args!("warning: this run has no figures for {name}")),
+        }
+    }
+    Ok(())
+}
+
+fn check(results: &Results, mut committed: Results, filter: &str) -> Result<()> {
+    committed.retain(filter);
+    if committed.rows.is_empty() {
+        return Err(bad_input!("{COMMITTED} has no row whose name has `{filter}`"));
+    }
+    let regressions = results.regressions(&committed);
+    if !regressions.is_empty() {
+        bail!(
+            "regressions against {COMMITTED}:\n    {}\n\
+             If they are intended, run `cargo xtask bench --json {COMMITTED}` and commit the file.",
+            regressions.join("\n    ")
+        );
+    }
+    host::print(format_args!("\nno regression in the {} rows of {COMMITTED}", committed.rows.len()))
+}

@@ -1,0 +1,52 @@
+//! `cargo xtask build`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::{Context, Software};
+use crate::host;
+use crate::qemu::{Boot, Machine};
+use crate::setup::Need;
+
+/// Write kernel.elf and system.img
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    software: Software,
+    /// The folder to write to [default: target/pawl]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Also write pawl.iso, which boots through GRUB under BIOS and UEFI
+    #[arg(long)]
+    iso: bool,
+    /// The kernel's command line on that CD
+    #[arg(long, value_name = "TEXT", requires = "iso")]
+    cmdline: Option<String>,
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        let system = self.software.system(context)?;
+        let out = self.out.unwrap_or_else(|| context.workspace.output());
+        host::check_writable(&out.join("kernel.elf"))?;
+        let (boot, needs) =
+            if self.iso { (Boot::Bios, &[Need::Grub][..]) } else { (Boot::Direct, &[][..]) };
+        let machine =
+            Machine { boot, cmdline: self.cmdline.unwrap_or_default(), ..Machine::default() };
+        let mut builder = context.builder(needs)?;
+        let media = builder.media(self.software.kernel, system.as_ref(), &machine)?;
+        let files = [
+            ("kernel.elf", Some(media.kernel)),
+            ("system.img", media.image),
+            ("pawl.iso", media.iso),
+        ];
+        for (name, built) in files {
+            if let Some(built) = built {
+                host::write(&out.join(name), host::read(&built)?)?;
+                host::print(host::shown(&out.join(name)))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! `cargo xtask check`.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use super::Context;
+use crate::builder::{Metadata, Package, select_guest_profile};
+use crate::setup::{Float, Need, Toolchain, host_cargo};
+use crate::{host, portability};
+
+const DENY_WARNINGS: [&str; 3] = ["--", "--deny", "warnings"];
+
+/// Check formatting, lints for host and bare metal, documentation and portability
+#[derive(clap::Args)]
+pub struct Args {}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        let workspace = &context.workspace;
+        let project = workspace.require_project()?;
+        context.ensure(&[Need::Compiler])?;
+        let checker =
+            Checker { project, target: &workspace.target, toolchain: Toolchain::prepare()? };
+
+        let mut failed = Vec::new();
+        for (name, mut command) in checker.steps(workspace.is_pawl())? {
+            host::progress("Checking", name);
+            if host::run(&mut command).is_err() {
+                failed.push(name);
+            }
+        }
+        if workspace.is_pawl() {
+            host::progress("Checking", "portability");
+            let breaches = portability::breaches(project)?;
+            for breach in &breaches {
+                host::note(format_args!(
+                    "error: {breach}, outside an `arch` module or a PC driver"
+                ));
+            }
+            failed.extend((!breaches.is_empty()).then_some("portability"));
+        }
+        ensure!(failed.is_empty(), "these checks failed: {}", failed.join("; "));
+        host::progress("Finished", "all checks");
+        Ok(())
+    }
+}
+
+struct Checker<'a> {
+    project: &'a Path,
+    target: &'a Path,
+    toolchain: Toolchain,
+}
+
+impl Checker<'_> {
+    fn steps(&self, is_pawl: bool) -> Result<Vec<(&'static str, Command)>> {
+        let metadata = Metadata::of(&self.project.join("Cargo.toml"))?;
+        let is_host =
+            |package: &Package| metadata.default_members().any(|one| one.name == package.name);
+        let everything = Vec::from_iter(metadata.packages.iter().map(|package| &*package.name));
+        // A host crate that the guest uses too is linted with it, as a member of the workspace.
+        let guest =
+            metadata.packages.iter().filter(|package| !is_host(package) || package.runs_on_pawl());
+        let guest = Vec::from_iter(guest.map(|package| &*package.name));
+
+        let mut steps = vec![
+            ("formatting", with(self.host("fmt"), &everything, &["--check"])),
+            ("lints on the host", lint(self.host("clippy"), &[], &["--all-targets"])),
+            (
+                "lints on the host, all features",
+                lint(self.host("clippy"), &[], &["--all-targets", "--all-features"]),
+            ),
+            (
+                "documentation on the host",
+                with(self.host("doc"), &[], &["--no-deps", "--all-features"]),
+            ),
+        ];
+        if !guest.is_empty() {
+            let clippy = || self.guest("clippy", Float::Software);
+            steps.extend([
+                ("lints on bare metal", lint(clippy()?, &guest, &[])),
+                ("lints on bare metal, all features", lint(clippy()?, &guest, &["--all-features"])),
+                (
+                    "documentation on bare metal",
+                    with(
+                        self.guest("doc", Float::Software)?,
+                        &guest,
+                        &["--no-deps", "--all-features"],
+                    ),
+                ),
+            ]);
+        }
+        if is_pawl {
+            let mut loom = self.host("clippy");
+            loom.env("CARGO_ENCODED_RUSTFLAGS", "--cfg=loom")
+                .env("CARGO_TARGET_DIR", self.target.join("loom"));
+            steps.extend([
+                (
+                    "lints with hardware floating point",
+                    lint(self.guest("clippy", Float::Hardware)?, &["pawl"], &[]),
+                ),
+                ("lints under the model checker", lint(loom, &["pawl-sync"], &["--test", "loom"])),
+            ]);
+        }
+        Ok(steps)
+    }
+
+    fn host(&self, subcommand: &str) -> Command {
+        let mut cargo = host_cargo();
+        cargo.arg(subcommand).current_dir(self.project).env("CARGO_TARGET_DIR", self.target);
+        cargo.env("CARGO_ENCODED_RUSTDOCFLAGS", "-Dwarnings");
+        cargo
+    }
+
+    fn guest(&self, subcommand: &str, float: Float) -> Result<Command> {
+        let mut cargo = self.toolchain.cargo(subcommand, float, self.target);
+        select_guest_profile(&mut cargo, self.project).map(|()| cargo)
+    }
+}
+
+fn with(mut cargo: Command, packages: &[&str], arguments: &[&str]) -> Command {
+    cargo.args(packages.iter().flat_map(|name| ["--package", name])).args(arguments);
+    cargo
+}
+
+fn lint(clippy: Command, packages: &[&str], arguments: &[&str]) -> Command {
+    with(clippy, packages, &[&["--keep-going"], arguments, &DENY_WARNINGS].concat())
+}

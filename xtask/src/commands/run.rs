@@ -1,0 +1,58 @@
+//! `cargo xtask run`.
+
+use std::io;
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::Path;
+
+use anyhow::{Context as _, Result};
+
+use super::{Context, Software};
+use crate::host;
+use crate::qemu::{self, Ending, Guest, Machine, Options};
+use crate::values::Seconds;
+
+/// The port that debuggers expect QEMU on.
+const USUAL_GDB_PORT: u16 = 1234;
+
+/// Build and boot, with standard input and output as the serial line
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    software: Software,
+    #[command(flatten)]
+    machine: Machine,
+    /// Wait for a debugger on loopback, and print the command that attaches one
+    #[arg(long)]
+    gdb: bool,
+    /// Fail if the machine still runs after this long, and show where each CPU is
+    #[arg(long, value_name = "SECONDS")]
+    timeout: Option<Seconds>,
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        let system = self.software.system(context)?;
+        let mut builder = context.builder(self.machine.needs())?;
+        let media = builder.media(self.software.kernel, system.as_ref(), &self.machine)?;
+        let options = Options {
+            serial: Box::new(io::stdout()),
+            timeout: self.timeout.map(|seconds| seconds.0),
+            debugger: self.gdb.then(|| listen_for_debugger(&media.kernel)).transpose()?,
+        };
+        let mut guest = Guest::start(&self.machine, &media, options)?;
+        match qemu::attach(&mut guest, |_| false)? {
+            None | Some(Ending::PoweredOff) => Ok(()),
+            Some(ending) => Err(guest.failure(ending)),
+        }
+    }
+}
+
+fn listen_for_debugger(kernel: &Path) -> Result<TcpListener> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, USUAL_GDB_PORT))
+        .or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
+        .context("cannot listen for a debugger")?;
+    let (kernel, address) = (host::quote(kernel), listener.local_addr()?);
+    host::note("The machine waits for a debugger:");
+    host::note(format_args!("    gdb {kernel} -ex 'target remote {address}'"));
+    Ok(listener)
+}

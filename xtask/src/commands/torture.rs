@@ -1,0 +1,133 @@
+//! `cargo xtask torture`.
+
+use std::io;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context as _, Result, ensure};
+use clap::ValueEnum;
+
+use super::Context;
+use crate::builder::{Builder, Kernel};
+use crate::host;
+use crate::qemu::{Ending, Guest, Machine, Options, Transcript};
+use crate::setup::Need;
+
+/// Stress locks, timers, interrupts, IPC, kills and restarts, and check their invariants
+#[derive(clap::Args)]
+pub struct Args {
+    /// How long to run, in guest time, shared among the phases
+    #[arg(long, value_name = "N", default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..))]
+    seconds: u32,
+    /// The seed [default: a new one]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// QEMU's -smp value
+    #[arg(long, value_name = "SPEC", default_value_t = Machine::default().smp)]
+    smp: String,
+    /// Count instructions as time, so that a seed replays exactly
+    #[arg(long)]
+    icount: bool,
+    /// Run this phase alone
+    #[arg(long, value_enum)]
+    phase: Option<Phase>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Phase {
+    /// The primitives, from kernel threads and interrupts
+    Kernel,
+    /// The same, under the lock checker
+    Checking,
+    /// IPC, kills and restarts, from ring 3
+    Processes,
+}
+
+impl Args {
+    pub(super) fn run(self, context: &Context) -> Result<()> {
+        let seed = self
+            .seed
+            .unwrap_or(SystemTime::now().duration_since(UNIX_EPOCH)?.subsec_nanos().into());
+        let phases = self.phase.as_ref().map_or(Phase::value_variants(), std::slice::from_ref);
+        let mut builder = context.builder(&[Need::Qemu])?;
+        host::print(format_args!("seed {seed}"))?;
+        for (index, &phase) in (0..).zip(phases) {
+            let seconds = (self.seconds.saturating_add(index) / phases.len() as u32).max(1);
+            let name = phase.to_possible_value().context("a phase has no name")?;
+            host::print(format_args!("phase {}: {seconds} s", name.get_name()))?;
+            if let Err(error) = self.run_phase(context, &mut builder, phase, seconds, seed) {
+                host::note(format_args!(
+                    "repeat with: {} torture --phase {} --seconds {seconds} --seed {seed} --smp {}{}",
+                    context.workspace.invocation(),
+                    name.get_name(),
+                    host::quote(&self.smp),
+                    if self.icount { " --icount" } else { "" }
+                ));
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    fn run_phase(
+        &self,
+        context: &Context,
+        builder: &mut Builder,
+        phase: Phase,
+        seconds: u32,
+        seed: u64,
+    ) -> Result<()> {
+        let (kernel, system, test) = match phase {
+            Phase::Processes => {
+                let system =
+                    context.system(&context.workspace.pawl.join("tests/systems/torture.toml"))?;
+                (Kernel::default(), Some(system), "")
+            }
+            _ => (
+                Kernel { checking: phase == Phase::Checking, ..Kernel::SELFTEST },
+                None,
+                "test=torture ",
+            ),
+        };
+        let machine = Machine {
+            smp: self.smp.clone(),
+            icount: self.icount,
+            cmdline: format!("{test}seconds={seconds} seed={seed}"),
+            ..Machine::default()
+        };
+        let media = builder.media(kernel, system.as_ref(), &machine)?;
+        let timeout = Some(super::patience(Duration::from_secs(seconds.into()), self.icount));
+        let mut guest = Guest::start(
+            &machine,
+            &media,
+            Options { serial: Box::new(io::stdout()), timeout, debugger: None },
+        )?;
+        match guest.wait()? {
+            Ending::PoweredOff => verdict(&guest.transcript),
+            ending => Err(guest.failure(ending)),
+        }
+    }
+}
+
+fn verdict(transcript: &Transcript) -> Result<()> {
+    let text = transcript.text();
+    ensure!(!text.contains("torture: FAILED"), "an invariant was breached");
+    ensure!(text.contains("torture: passed"), "the guest powered off without `torture: passed`");
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_pass_without_a_breach_counts() {
+        let passes = |output: &str| {
+            let mut transcript = Transcript::default();
+            transcript.push(output.as_bytes());
+            verdict(&transcript).is_ok()
+        };
+        assert!(passes("torture: mutex 5\ntorture: passed\n"));
+        assert!(!passes("torture: mutex 5\n"));
+        assert!(!passes("torture: FAILED: count\ntorture: passed\n"));
+    }
+}

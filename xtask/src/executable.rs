@@ -1,0 +1,95 @@
+//! What xtask reads from ELF files: their loaded part, their size and their symbols.
+
+use std::path::Path;
+
+use addr2line::gimli::{self, EndianSlice, LittleEndian};
+use anyhow::{Context, Result, anyhow};
+use elf::ElfBytes;
+use elf::abi::{PF_X, PT_LOAD};
+use elf::segment::ProgramHeader;
+
+use crate::host;
+
+type Elf<'a> = ElfBytes<'a, elf::endian::LittleEndian>;
+
+fn parse(file: &[u8]) -> Result<Elf<'_>> {
+    Elf::minimal_parse(file).map_err(|error| anyhow!("not an ELF executable: {error}"))
+}
+
+fn segments(file: &[u8]) -> Result<impl Iterator<Item = ProgramHeader>> {
+    Ok(parse(file)?.segments().context("an ELF file has no segments")?.into_iter())
+}
+
+/// The file without what no loader reads: its symbols, debug information and section table.
+pub fn stripped(file: &[u8]) -> Result<Vec<u8>> {
+    const HEADER: u64 = 64;
+    const SECTION_TABLE_OFFSET: std::ops::Range<usize> = 0x28..0x30;
+    const SECTION_COUNT_AND_NAMES: std::ops::Range<usize> = 0x3c..0x40;
+    let header = parse(file)?.ehdr;
+    let table_end = header.e_phoff + u64::from(header.e_phnum) * u64::from(header.e_phentsize);
+    let ends = segments(file)?.map(|segment| segment.p_offset.saturating_add(segment.p_filesz));
+    let end = ends.fold(table_end.max(HEADER), u64::max) as usize;
+    let mut stripped = file.get(..end).context("an ELF file is truncated")?.to_vec();
+    stripped[SECTION_TABLE_OFFSET].fill(0);
+    stripped[SECTION_COUNT_AND_NAMES].fill(0);
+    Ok(stripped)
+}
+
+/// The bytes of code in the file.
+pub fn text_size(file: &[u8]) -> Result<u64> {
+    let is_code =
+        |segment: &ProgramHeader| segment.p_type == PT_LOAD && segment.p_flags & PF_X != 0;
+    Ok(segments(file)?.filter(is_code).map(|segment| segment.p_filesz).sum())
+}
+
+/// Turns addresses into functions, files and lines.
+pub struct Symbols<'a> {
+    elf: Elf<'a>,
+    debug: addr2line::Context<EndianSlice<'a, LittleEndian>>,
+}
+
+impl<'a> Symbols<'a> {
+    /// Reads the debug information of a file.
+    pub fn new(file: &'a [u8]) -> Result<Self> {
+        let elf = parse(file)?;
+        let sections = gimli::Dwarf::load(|id| {
+            let header = elf.section_header_by_name(id.name()).ok().flatten();
+            let data = header.and_then(|header| elf.section_data(&header).ok());
+            gimli::Result::Ok(EndianSlice::new(data.map_or(&[], |data| data.0), LittleEndian))
+        })?;
+        Ok(Self { debug: addr2line::Context::from_dwarf(sections)?, elf })
+    }
+
+    /// The function at `address`, then each that it was inlined into. Empty if the address is unknown.
+    pub fn describe(&self, address: u64) -> Vec<String> {
+        let mut places = Vec::new();
+        if let Ok(mut frames) = self.debug.find_frames(address).skip_all_loads() {
+            while let Ok(Some(frame)) = frames.next() {
+                let function = frame.function.as_ref().and_then(|name| name.demangle().ok());
+                let function = function.map(Into::into).or_else(|| self.symbol(address));
+                let line = frame.location.and_then(|at| at.file.zip(at.line));
+                let line =
+                    line.map(|(file, line)| format!(" at {}:{line}", host::shown(Path::new(file))));
+                places.extend(function.map(|name| name + &line.unwrap_or_default()));
+            }
+        }
+        if places.is_empty() {
+            places.extend(self.symbol(address));
+        }
+        places
+    }
+
+    /// The nearest symbol before `address` in its section, which is all that assembly code has.
+    fn symbol(&self, address: u64) -> Option<String> {
+        let section = self.elf.section_headers()?.iter().position(|section| {
+            section.sh_addr != 0 && address.wrapping_sub(section.sh_addr) < section.sh_size
+        })?;
+        let (symbols, names) = self.elf.symbol_table().ok()??;
+        let nearest = symbols
+            .iter()
+            .filter(|symbol| usize::from(symbol.st_shndx) == section && symbol.st_value <= address)
+            .max_by_key(|symbol| symbol.st_value)?;
+        let name = addr2line::demangle_auto(names.get(nearest.st_name as usize).ok()?.into(), None);
+        Some(format!("{name}+{:#x}", address - nearest.st_value))
+    }
+}

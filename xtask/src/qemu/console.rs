@@ -1,0 +1,50 @@
+//! Connects standard input to a machine's serial line.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+
+use anyhow::{Context, Result};
+
+use super::terminal::RawTerminal;
+use super::{Ending, Guest, Sign, Transcript};
+use crate::host;
+
+/// Enough output to hold any panic report.
+const KEPT_OUTPUT: usize = 1 << 20;
+
+/// Passes standard input to the guest until `is_done`, or else returns the machine's ending. The end of
+/// the input does not end the machine.
+pub fn attach(guest: &mut Guest, is_done: impl Fn(&Transcript) -> bool) -> Result<Option<Ending>> {
+    let terminal = RawTerminal::enter().context("cannot set the terminal up")?;
+    if terminal.is_some() {
+        host::note("Ctrl-C ends the machine.");
+    }
+    // `Stdin` has a buffer, whose contents `poll` would not report.
+    let mut input = io::stdin().as_fd().try_clone_to_owned().map(File::from).ok();
+    loop {
+        let complaints = guest.take_complaints();
+        if !complaints.is_empty() {
+            host::note(complaints);
+        }
+        if is_done(&guest.transcript) {
+            return Ok(None);
+        }
+        if let Some(ending) = guest.ending() {
+            return Ok(Some(ending));
+        }
+        // Firmware and boot loaders take keys for themselves, and setting a UART up empties it.
+        let wants_input = guest.transcript.has(Sign::Started) && !guest.has_unsent_input();
+        let watched = input.as_mut().filter(|_| wants_input);
+        if guest.advance(watched.as_deref().map(File::as_fd))?
+            && let Some(stream) = watched
+        {
+            match host::read_some(stream) {
+                Ok(Some(typed)) => guest.send(&typed),
+                // `nohup` leaves an input that cannot be read.
+                Ok(None) | Err(_) => input = None,
+            }
+        }
+        guest.transcript.keep_last(KEPT_OUTPUT);
+    }
+}

@@ -1,0 +1,122 @@
+//! Explains a bad ending: the functions behind a panic's backtrace, or where each CPU is.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+
+use super::{Ending, Guest};
+use crate::executable::Symbols;
+use crate::host;
+
+/// The most callers shown for a CPU.
+const MAX_FRAMES: usize = 12;
+
+impl Guest {
+    /// What helps to understand why the machine is as it is, or nothing.
+    pub fn diagnosis(&mut self) -> String {
+        let mut text = String::new();
+        if let Err(error) = self.diagnose(&mut text) {
+            let _ = writeln!(text, "no further diagnosis: {error:#}");
+        }
+        let complaints = self.take_complaints();
+        if !complaints.is_empty() {
+            let _ = writeln!(text, "QEMU said:\n{complaints}");
+        }
+        text.trim_end().to_owned()
+    }
+
+    /// The error for a machine that should not have ended like this.
+    pub fn failure(&mut self, ending: Ending) -> anyhow::Error {
+        anyhow::Error::msg(format!("{ending}\n{}", self.diagnosis()).trim_end().to_owned())
+    }
+
+    fn diagnose(&mut self, text: &mut String) -> Result<()> {
+        let kernel = host::read(self.kernel())?;
+        let symbols = Symbols::new(&kernel)?;
+        if let Some(panic) = self.transcript.panic() {
+            text.push_str("backtrace:\n");
+            for (address, is_return) in backtrace(&panic) {
+                describe(text, &symbols, address, is_return);
+            }
+        }
+        if matches!(self.ending(), Some(Ending::TimedOut(_) | Ending::Reset)) {
+            self.monitor("stop")?;
+            let dump = self.monitor("info registers -a")?;
+            for (number, cpu) in dump.split("CPU#").skip(1).map(Registers).enumerate() {
+                writeln!(text, "cpu {number}: {}", cpu.state())?;
+                let here = cpu.get("RIP").or(cpu.get("EIP")).unwrap_or_default();
+                describe(text, &symbols, here, false);
+                for caller in self.callers(number, cpu.get("RBP").unwrap_or_default())? {
+                    if !symbols.describe(caller).is_empty() {
+                        describe(text, &symbols, caller, true);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The return addresses in a chain of frame pointers.
+    fn callers(&mut self, cpu: usize, mut frame: u64) -> Result<Vec<u64>> {
+        let mut callers = Vec::new();
+        while frame != 0 && callers.len() < MAX_FRAMES {
+            let reply = self.monitor_on(cpu, &format!("x/2gx {frame:#x}"))?;
+            let words: Vec<_> = reply.split_whitespace().skip(1).filter_map(hexadecimal).collect();
+            let [outer, caller] = words[..] else { break };
+            callers.push(caller);
+            frame = outer;
+        }
+        Ok(callers)
+    }
+}
+
+/// What `info registers` prints for one CPU.
+struct Registers<'a>(&'a str);
+
+impl Registers<'_> {
+    fn get(&self, name: &str) -> Option<u64> {
+        let value =
+            self.0.split_whitespace().find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
+        u64::from_str_radix(value?, 16).ok()
+    }
+
+    fn state(&self) -> String {
+        const INTERRUPT_FLAG: u64 = 1 << 9;
+        let flags = self.get("RFL").or(self.get("EFL")).unwrap_or_default();
+        format!(
+            "{} in ring {}, interrupts {}",
+            if self.get("HLT") == Some(1) { "halted" } else { "running" },
+            self.get("CPL").unwrap_or_default(),
+            if flags & INTERRUPT_FLAG == 0 { "off" } else { "on" }
+        )
+    }
+}
+
+/// The addresses in a panic's backtrace, and whether each is a return address. One that the report
+/// has named before is the faulting instruction itself.
+fn backtrace(panic: &str) -> Vec<(u64, bool)> {
+    let heading = panic.split("  at 0x").next().unwrap_or_default();
+    let words = panic.lines().filter_map(|line| line.strip_prefix("  at ")?.split(' ').next());
+    words.filter_map(hexadecimal).map(|at| (at, !heading.contains(&format!("{at:x}")))).collect()
+}
+
+fn hexadecimal(word: &str) -> Option<u64> {
+    u64::from_str_radix(word.strip_prefix("0x")?, 16).ok()
+}
+
+fn describe(text: &mut String, symbols: &Symbols, address: u64, is_return: bool) {
+    // A return address may already belong to the next line, or to the next function.
+    let places = symbols.describe(address.saturating_sub(is_return.into()));
+    let places = places.join(&format!("\n{:21}inlined in ", ""));
+    let _ = writeln!(text, "{}", format!("  {address:#018x} {places}").trim_end());
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_the_faulting_address_is_exact() {
+        let panic =
+            "pawl: panic: fault\nrip 0xffff8010\n  at 0xffff8010\n  at 0xffff8200\npawl: halted";
+        assert_eq!(super::backtrace(panic), [(0xffff_8010, false), (0xffff_8200, true)]);
+    }
+}

@@ -1,0 +1,15 @@
+//! Runs a machine in QEMU and finds out what becomes of it.
+
+mod child;
+mod console;
+mod diagnosis;
+mod guest;
+mod machine;
+mod monitor;
+mod terminal;
+mod transcript;
+
+pub use console::attach;
+pub use guest::{Ending, Guest, Options};
+pub use machine::{Boot, Machine, Media};
+pub use transcript::{PROMPT, Pattern, Sign, Transcript};

@@ -1,0 +1,68 @@
+//! QEMU's machine protocol (QMP): JSON messages, one to a line, here over a socket with no name.
+
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+
+use serde_json::{Value, json};
+
+use crate::host;
+
+/// Something that QEMU said.
+pub enum Message {
+    /// The result of the command with this number, or why it failed.
+    Reply(u64, Result<Value, String>),
+    /// The machine stopped, for this reason.
+    Shutdown(String),
+    /// QEMU is gone.
+    Closed,
+}
+
+pub struct Monitor {
+    socket: UnixStream,
+    unread: Vec<u8>,
+    commands: u64,
+}
+
+impl Monitor {
+    pub fn new(socket: UnixStream) -> Self {
+        Self { socket, unread: Vec::new(), commands: 0 }
+    }
+
+    /// Sends a command and returns its number. If QEMU is gone, [`Self::receive`] will say so.
+    pub fn send(&mut self, command: &str, arguments: Value) -> u64 {
+        self.commands += 1;
+        let message = json!({ "execute": command, "arguments": arguments, "id": self.commands });
+        let _ = self.socket.write_all(format!("{message}\n").as_bytes());
+        self.commands
+    }
+
+    /// Reads what has arrived, once the socket is readable.
+    pub fn receive(&mut self) -> io::Result<Vec<Message>> {
+        let Some(bytes) = host::read_some(&mut self.socket)? else {
+            return Ok(vec![Message::Closed]);
+        };
+        self.unread.extend(bytes);
+        let whole = self.unread.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
+        let lines: Vec<_> = self.unread.drain(..whole).collect();
+        let values = serde_json::Deserializer::from_slice(&lines).into_iter();
+        Ok(values.collect::<Result<Vec<Value>, _>>()?.into_iter().filter_map(interpret).collect())
+    }
+}
+
+impl AsFd for Monitor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+fn interpret(mut message: Value) -> Option<Message> {
+    if message["event"] == "SHUTDOWN" {
+        return Some(Message::Shutdown(message["data"]["reason"].as_str()?.to_owned()));
+    }
+    let number = message["id"].as_u64()?;
+    Some(match message["error"]["desc"].as_str() {
+        Some(cause) => Message::Reply(number, Err(cause.to_owned())),
+        None => Message::Reply(number, Ok(message["return"].take())),
+    })
+}

@@ -1,0 +1,276 @@
+//! The keys of `system.toml`, which `docs/system.md` describes, and their defaults.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use pawl_abi::board::Device;
+use pawl_abi::image::{self, Grant, Line, Polarity, Restart, Route, Trigger};
+use pawl_abi::{CpuSet, Delivery, Gsi, Priority, Privileges};
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
+use crate::setup::Float;
+use crate::values::{Bytes, CpuList, Level, Nanoseconds, PortRange};
+
+const DEFAULT_PRIORITY: Priority = Priority::new(100);
+const DEFAULT_MEMORY: u64 = 4 << 20;
+const DEFAULT_STACK: u64 = 64 << 10;
+
+pub type Name = Spanned<String>;
+pub type Table<T> = BTreeMap<Name, T>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    #[serde(default)]
+    pub stock: Vec<Name>,
+    #[serde(default)]
+    pub process: Table<Process>,
+    #[serde(default)]
+    pub region: Table<Region>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `size`")]
+pub struct Region {
+    pub size: Spanned<Bytes>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table of the form [process.NAME]")]
+pub struct Process {
+    #[serde(rename = "crate")]
+    pub folder: Spanned<PathBuf>,
+    pub bin: Option<Name>,
+    args: Option<Spanned<String>>,
+    priority: Option<Level>,
+    ceiling: Option<Spanned<Level>>,
+    cpus: Option<CpuList>,
+    period: Option<Spanned<Nanoseconds>>,
+    budget: Option<Spanned<Nanoseconds>>,
+    memory: Option<Spanned<Bytes>>,
+    stack: Option<Spanned<Bytes>>,
+    restart: Option<Named<Restart>>,
+    autostart: Option<bool>,
+    #[serde(default)]
+    pub float: Float,
+    #[serde(default)]
+    serves: Vec<Name>,
+    #[serde(default)]
+    calls: Vec<Name>,
+    privileges: Option<Spanned<Vec<Named<Privileges>>>>,
+    #[serde(default)]
+    devices: Vec<Spanned<Named<Device>>>,
+    #[serde(default)]
+    interrupts: Table<Interrupt>,
+    #[serde(default)]
+    ports: Table<PortRange>,
+    #[serde(default)]
+    mmio: Table<Mmio>,
+    #[serde(default)]
+    pci: Table<Pci>,
+    #[serde(default)]
+    pub regions: Table<Access>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `isa` or `gsi`")]
+struct InterruptKeys {
+    isa: Option<u8>,
+    gsi: Option<u32>,
+    trigger: Option<Named<Trigger>>,
+    polarity: Option<Named<Polarity>>,
+    #[serde(default)]
+    shared: bool,
+    delivery: Option<Named<Delivery>>,
+    cpus: Option<CpuList>,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "InterruptKeys")]
+struct Interrupt {
+    line: Line,
+    keys: InterruptKeys,
+}
+
+impl TryFrom<InterruptKeys> for Interrupt {
+    type Error = &'static str;
+
+    fn try_from(keys: InterruptKeys) -> Result<Self, Self::Error> {
+        match (keys.isa, keys.gsi) {
+            (Some(irq), None) => Ok(Self { line: Line::Isa(irq), keys }),
+            (None, Some(gsi)) => Ok(Self { line: Line::Gsi(Gsi(gsi)), keys }),
+            _ => Err("an interrupt needs either `isa` or `gsi`"),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `address` and `size`")]
+struct Mmio {
+    address: u64,
+    size: Bytes,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `vendor` and `device`")]
+struct Pci {
+    vendor: u16,
+    device: u16,
+    #[serde(default)]
+    instance: u8,
+    delivery: Option<Named<Delivery>>,
+    cpus: Option<CpuList>,
+}
+
+#[derive(Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub enum Access {
+    Read,
+    Write,
+}
+
+impl Process {
+    /// The process as the image describes it.
+    pub fn describe<'a>(&'a self, name: &'a str, program: u32) -> image::Process<'a> {
+        let priority = self.priority.map_or(DEFAULT_PRIORITY, |level| level.0);
+        let privileges = self.privileges.iter().flat_map(Spanned::get_ref);
+        image::Process {
+            name,
+            program,
+            arguments: self.args.as_ref().map_or("", |args| args.get_ref()),
+            priority,
+            ceiling: given(&self.ceiling).map_or(priority, |level| level.0),
+            cpus: self.cpus.map_or(CpuSet::ALL, |list| list.0),
+            period: given(&self.period).map_or(0, |time| time.0),
+            budget: given(&self.budget).map_or(0, |time| time.0),
+            memory: given(&self.memory).map_or(DEFAULT_MEMORY, |size| size.0),
+            stack: given(&self.stack).map_or(DEFAULT_STACK, |size| size.0),
+            restart: self.restart.map_or(Restart::Never, |policy| policy.0),
+            autostart: self.autostart.unwrap_or(true),
+            privileges: privileges.fold(Privileges::NONE, |all, one| all | one.0),
+            grants: self.grants().into_iter().map(|(_, grant)| grant).collect(),
+        }
+    }
+
+    /// Each grant and where it is written, in the file's order.
+    pub fn grants(&self) -> Vec<(Range<usize>, Grant<'_>)> {
+        let mut grants = Vec::new();
+        grants.extend(self.serves.iter().map(|name| (name.span(), Grant::Serve(name.get_ref()))));
+        grants.extend(self.calls.iter().map(|name| (name.span(), Grant::Call(name.get_ref()))));
+        grants.extend(self.devices.iter().map(|one| (one.span(), Grant::Device(one.get_ref().0))));
+        grants.extend(each(&self.interrupts, |name, Interrupt { line, keys }| Grant::Interrupt {
+            name,
+            line: *line,
+            trigger: keys.trigger.map(|trigger| trigger.0),
+            polarity: keys.polarity.map(|polarity| polarity.0),
+            shared: keys.shared,
+            route: route(keys.delivery, keys.cpus),
+        }));
+        grants.extend(each(&self.ports, |name, &PortRange { first, last }| Grant::Ports {
+            name,
+            first,
+            last,
+        }));
+        grants.extend(each(&self.mmio, |name, &Mmio { address, size }| Grant::Mmio {
+            name,
+            address,
+            size: size.0,
+        }));
+        grants.extend(each(
+            &self.pci,
+            |name, &Pci { vendor, device, instance, delivery, cpus }| Grant::Pci {
+                name,
+                vendor,
+                device,
+                instance,
+                route: route(delivery, cpus),
+            },
+        ));
+        grants.extend(each(&self.regions, |name, access| Grant::Region {
+            name,
+            writable: *access == Access::Write,
+        }));
+        grants.sort_by_key(|(span, _)| span.start);
+        grants
+    }
+
+    /// Where the key is that the image's rules call `field`, if the file gives it.
+    pub fn span_of(&self, field: &str) -> Option<Range<usize>> {
+        match field {
+            "ceiling" => self.ceiling.as_ref().map(Spanned::span),
+            "period" => self.period.as_ref().map(Spanned::span),
+            "budget" => self.budget.as_ref().map(Spanned::span),
+            "memory" => self.memory.as_ref().or(self.stack.as_ref()).map(Spanned::span),
+            "stack" => self.stack.as_ref().map(Spanned::span),
+            "the length of args" => self.args.as_ref().map(Spanned::span),
+            "privileges" => self.privileges.as_ref().map(Spanned::span),
+            _ => None,
+        }
+    }
+
+    /// A time that is written as zero, which the image would take for no limit.
+    pub fn zero_time(&self) -> Option<&'static str> {
+        let is_zero = |time| given(time).is_some_and(|time: Nanoseconds| time.0 == 0);
+        [("period", &self.period), ("budget", &self.budget)]
+            .into_iter()
+            .find_map(|(field, time)| is_zero(time).then_some(field))
+    }
+}
+
+fn given<T: Copy>(key: &Option<Spanned<T>>) -> Option<T> {
+    key.as_ref().map(|value| *value.get_ref())
+}
+
+fn each<'a, T>(
+    table: &'a Table<T>,
+    grant: impl Fn(&'a str, &'a T) -> Grant<'a>,
+) -> impl Iterator<Item = (Range<usize>, Grant<'a>)> {
+    table.iter().map(move |(name, value)| (name.span(), grant(name.get_ref(), value)))
+}
+
+fn route(delivery: Option<Named<Delivery>>, cpus: Option<CpuList>) -> Route {
+    Route {
+        delivery: delivery.map_or(Route::DEFAULT.delivery, |mode| mode.0),
+        cpus: cpus.map_or(Route::DEFAULT.cpus, |list| list.0),
+    }
+}
+
+/// One of the ABI's values, written as a word.
+#[derive(Clone, Copy)]
+struct Named<T>(T);
+
+macro_rules! named {
+    ($($kind:ty: $choices:expr;)*) => {$(
+        impl<'de> Deserialize<'de> for Named<$kind> {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                choose(&String::deserialize(deserializer)?, &$choices).map_err(D::Error::custom)
+            }
+        }
+    )*};
+}
+
+named! {
+    Restart: [("never", Restart::Never), ("on-failure", Restart::OnFailure), ("always", Restart::Always)];
+    Trigger: [("edge", Trigger::Edge), ("level", Trigger::Level)];
+    Polarity: [("high", Polarity::High), ("low", Polarity::Low)];
+    Delivery: [("fixed", Delivery::Fixed), ("lowest", Delivery::Lowest)];
+    Device: Device::ALL.iter().map(|&device| (device.name(), device)).collect::<Vec<_>>();
+    Privileges: [
+        ("inspect", Privileges::INSPECT),
+        ("route", Privileges::ROUTE),
+        ("power", Privileges::POWER),
+        ("supervise", Privileges::SUPERVISE),
+        ("bus", Privileges::BUS),
+    ];
+}
+
+fn choose<T: Copy>(word: &str, choices: &[(&str, T)]) -> Result<Named<T>, String> {
+    let chosen = choices.iter().find(|(name, _)| *name == word);
+    chosen.map(|&(_, value)| Named(value)).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|(name, _)| format!("`{name}`")).collect();
+        format!("unknown name `{word}`, expected one of {}", names.join(", "))
+    })
+}

@@ -1,0 +1,164 @@
+use pawl_abi::board::Device;
+use pawl_abi::image::{Line, Polarity, Process, Region, Restart, Route, Trigger};
+use pawl_abi::{CpuSet, Delivery, Gsi, Priority, Privileges};
+
+use super::*;
+use crate::error::BadInput;
+use crate::host;
+
+const STOCK: &str = r#"
+region.input.size = 1
+region.unused.size = 1
+process.shell = { crate = ".", calls = ["console"] }
+process.console = { crate = ".", serves = ["console"], devices = ["console"], regions.input = "write" }
+"#;
+
+fn load(text: &str) -> Result<System> {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, text) in [("system.toml", text), ("stock.toml", STOCK), ("Cargo.toml", "")] {
+        host::write(&folder.path().join(name), text).unwrap();
+    }
+    System::load(&folder.path().join("system.toml"), &folder.path().join("stock.toml"))
+}
+
+#[test]
+fn every_key_reaches_the_image() {
+    let system = load(
+        r#"
+        region.samples.size = "64KiB"
+        [process.driver]
+        crate = "."
+        args = "é \"x\""
+        priority = 7
+        ceiling = 9
+        cpus = "0,2-3"
+        period = "1.5ms"
+        budget = "200us"
+        memory = "1MiB"
+        stack = 8192
+        restart = "on-failure"
+        autostart = false
+        privileges = ["power", "bus"]
+        serves = ["adc"]
+        calls = ["adc"]
+        devices = ["rtc"]
+        interrupts.b = { isa = 5 }
+        interrupts.a = { gsi = 20, trigger = "level", polarity = "low", shared = true, delivery = "lowest", cpus = 1 }
+        ports = { latch = 0x2005, adc = "0x300-0x307" }
+        mmio.frame = { address = 0xfd00_0000, size = "16MiB" }
+        pci.edu = { vendor = 0x1234, device = 0x11e8, instance = 1 }
+        regions.samples = "read"
+        "#,
+    );
+    let bytes = system.unwrap().image(&[b"program"]).unwrap();
+    let Image { manifest, programs } = Image::decode(&bytes).unwrap();
+    assert_eq!(programs, [b"program"]);
+    assert_eq!(manifest.regions, [Region { name: "samples", size: 65_536 }]);
+    let route = Route::DEFAULT;
+    let expected = Process {
+        name: "driver",
+        program: 0,
+        arguments: "é \"x\"",
+        priority: Priority::new(7),
+        ceiling: Priority::new(9),
+        cpus: CpuSet::from_bits(0b1101),
+        period: 1_500_000,
+        budget: 200_000,
+        memory: 1 << 20,
+        stack: 8192,
+        restart: Restart::OnFailure,
+        autostart: false,
+        privileges: Privileges::POWER | Privileges::BUS,
+        grants: vec![
+            Grant::Serve("adc"),
+            Grant::Call("adc"),
+            Grant::Device(Device::Rtc),
+            Grant::Interrupt {
+                name: "b",
+                line: Line::Isa(5),
+                trigger: None,
+                polarity: None,
+                shared: false,
+                route,
+            },
+            Grant::Interrupt {
+                name: "a",
+                line: Line::Gsi(Gsi(20)),
+                trigger: Some(Trigger::Level),
+                polarity: Some(Polarity::Low),
+                shared: true,
+                route: Route { delivery: Delivery::Lowest, cpus: CpuSet::from_bits(0b10) },
+            },
+            Grant::Ports { name: "latch", first: 0x2005, last: 0x2005 },
+            Grant::Ports { name: "adc", first: 0x300, last: 0x307 },
+            Grant::Mmio { name: "frame", address: 0xfd00_0000, size: 16 << 20 },
+            Grant::Pci { name: "edu", vendor: 0x1234, device: 0x11e8, instance: 1, route },
+            Grant::Region { name: "samples", writable: false },
+        ],
+    };
+    assert_eq!(manifest.processes, [expected]);
+}
+
+#[test]
+fn stock_processes_come_first_with_their_regions_and_programs_are_shared() {
+    let system = load("stock = ['console', 'shell']\nprocess.z.crate = '.'\nprocess.a.crate = '.'");
+    let bytes = system.unwrap().image(&[b"one", b"two", b"one", b"six"]).unwrap();
+    let Image { manifest, programs } = Image::decode(&bytes).unwrap();
+    let order: Vec<_> = manifest.processes.iter().map(|one| (one.name, one.program)).collect();
+    assert_eq!(order, [("shell", 0), ("console", 1), ("z", 0), ("a", 2)]);
+    assert_eq!(programs, [b"one", b"two", b"six"]);
+    assert_eq!(manifest.regions, [Region { name: "input", size: 1 }]);
+}
+
+#[test]
+fn a_fault_is_refused_with_its_line_and_cause() {
+    let preamble = "stock = ['console']\n[process.app]\ncrate = '.'\n";
+    for (fault, line, cause) in [
+        ("priorty = 3", 4, "unknown key `priorty`"),
+        ("priority = ", 4, "priority ="),
+        ("priority = 256", 4, "from 1 to 255"),
+        ("priority = 0", 4, "from 1 to 255"),
+        ("priority = 9\nceiling = 8", 5, "at least the priority"),
+        ("cpus = '64'", 4, "from 0 to 63"),
+        ("period = 5", 4, "not a duration"),
+        ("period = '1us'", 4, "at least 10000ns"),
+        ("period = '1ms'\nbudget = '2ms'", 5, "to the period"),
+        ("period = '1ms'\nbudget = '0ms'", 5, "budget is out of range"),
+        ("stack = '8MiB'", 4, "from 4KiB to 4MiB"),
+        ("memory = '4KiB'", 4, "more than the stack"),
+        ("restart = 'often'", 4, "`never`, `on-failure`, `always`"),
+        ("privileges = ['root']", 4, "unknown name `root`"),
+        ("calls = [\n'console',\n'clock']", 6, "serves `clock`"),
+        ("serves = ['console']", 4, "already claimed by `console`"),
+        ("ports.uart = '0x3f0-0x3f8'", 4, "already claimed by `console`"),
+        ("ports.wide = 65536", 4, "not a port"),
+        ("interrupts.uart = { isa = 4 }", 4, "already claimed by `console`"),
+        ("interrupts.line = { isa = 16 }", 4, "from 0 to 15"),
+        ("interrupts.line = { isa = 5, gsi = 5 }", 4, "either `isa` or `gsi`"),
+        ("mmio.odd = { address = 1, size = 1 }", 4, "a multiple of 4096"),
+        ("regions.none = 'read'", 4, "no such service or region"),
+        ("[region.empty]\nsize = 0", 5, "from 1 to 64GiB"),
+        ("[region.input]\nsize = 1", 4, "used twice"),
+        ("[process.console]\ncrate = '.'", 4, "used twice"),
+        ("[process.'a b']\ncrate = '.'", 4, "ASCII letters"),
+        ("[process.b]", 4, "missing key `crate`"),
+        ("[process.b]\ncrate = 'nowhere'", 5, "no Cargo.toml"),
+        (
+            "privileges = ['supervise']\n[process.b]\ncrate = '.'\nprivileges = ['supervise']",
+            7,
+            "only one",
+        ),
+    ] {
+        assert_refused(&format!("{preamble}{fault}"), line, cause);
+    }
+    assert_refused("", 1, "from 1 to 128");
+    assert_refused("\nstock = ['shel']", 2, "there are shell, console");
+    assert_refused("\n\nstock = ['shell']", 3, "serves `console`");
+}
+
+fn assert_refused(text: &str, line: usize, cause: &str) {
+    let error = load(text).err().unwrap_or_else(|| panic!("accepted: {text}"));
+    let message = &error.downcast_ref::<BadInput>().expect("exit status 2").0;
+    assert!(message.contains(&format!("system.toml:{line}: ")), "{text}\n{message}");
+    assert!(message.contains(cause), "{text}\n{message}");
+}

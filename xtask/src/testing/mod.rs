@@ -1,0 +1,13 @@
+//! Tests: fixtures that drive a machine, Cargo's suites, and the report of both.
+
+mod fixture;
+mod junit;
+mod pool;
+mod report;
+mod runner;
+mod suite;
+
+pub use fixture::{Case, load};
+pub use pool::Prepared;
+pub use report::{Outcome, Report, Verdict};
+pub use suite::Suite;

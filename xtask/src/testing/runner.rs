@@ -1,0 +1,152 @@
+//! Takes a machine through the steps of a fixture.
+
+use std::fmt::Write;
+use std::fs::File;
+use std::path::Path;
+
+use anyhow::{Context, Error, Result, bail, ensure};
+
+use super::Case;
+use super::fixture::{Fixture, Step};
+use crate::host;
+use crate::qemu::{Ending, Guest, Media, Options, Sign};
+
+const LINES_SHOWN: usize = 20;
+const LONGEST_LINE_SHOWN: usize = 300;
+
+/// Runs a test, with its serial output in `log`. The error is the report of its failure.
+pub fn run(case: &Case, media: &Media, log: &Path) -> Result<()> {
+    let fixture = &*case.fixture;
+    let serial = File::create(log).with_context(|| format!("cannot write {}", host::shown(log)))?;
+    let options =
+        Options { serial: Box::new(serial), timeout: Some(fixture.timeout), debugger: None };
+    let guest = Guest::start(&case.machine, media, options)?;
+    let mut run = Run { fixture, guest, matched: 0, screened: 0 };
+    run.all_steps().map_err(|error| run.report(&error, log))
+}
+
+struct Run<'a> {
+    fixture: &'a Fixture,
+    guest: Guest,
+    /// Where in the transcript the last match ended.
+    matched: usize,
+    /// The start of the first line that `forbid` has not seen whole.
+    screened: usize,
+}
+
+impl Run<'_> {
+    fn all_steps(&mut self) -> Result<()> {
+        for (index, step) in self.fixture.steps.iter().enumerate() {
+            self.step(step).map_err(|error| {
+                let expected =
+                    step.expect.iter().map(|one| format!("\nexpected: '{}'", one.source));
+                let expected = String::from_iter(expected);
+                Error::msg(format!("{}: step {}: {error:#}{expected}", step.place, index + 1))
+            })?;
+        }
+        self.finish()
+            .with_context(|| format!("{}: after the last step", host::shown(&self.fixture.path)))
+    }
+
+    fn step(&mut self, step: &Step) -> Result<()> {
+        if let Some(command) = &step.monitor {
+            let reply = self.guest.monitor(command)?;
+            let is_wanted = match &step.expect {
+                Some(pattern) => pattern.is_in(&reply),
+                None => !["unknown command", "Error: ", "Try \"help"]
+                    .iter()
+                    .any(|sign| reply.contains(sign)),
+            };
+            ensure!(is_wanted, "the monitor answered `{command}` with:\n{}", quoted(reply.lines()));
+            return Ok(());
+        }
+        if let Some(text) = &step.send {
+            if let Some(ending) = self.guest.ending() {
+                bail!("cannot send {text:?}: {ending}");
+            }
+            self.guest.send(text.as_bytes());
+        }
+        if let Some(pattern) = &step.expect {
+            let start = self.matched;
+            self.matched = self.wait_for(|guest| guest.transcript.find(pattern, start))?.end;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        if let Some(expected) = self.fixture.exit {
+            let ending = self.wait_for(Guest::ending)?;
+            ensure!(ending == expected, "{ending}\nexpected: {expected}");
+        } else {
+            // A fixture that only sends would otherwise pass before the kernel had run at all.
+            self.wait_for(|guest| {
+                (guest.transcript.has(Sign::Online) && !guest.has_unsent_input()).then_some(())
+            })?;
+            self.guest.catch_up()?;
+            if let Some(ending) = self.guest.ending().filter(|&one| one != Ending::PoweredOff) {
+                bail!(ending);
+            }
+        }
+        // A forbidden pattern may span lines.
+        self.screened = 0;
+        self.screen()
+    }
+
+    /// Waits for `find` to find something, as long as nothing goes wrong.
+    fn wait_for<T>(&mut self, find: impl Fn(&Guest) -> Option<T>) -> Result<T> {
+        loop {
+            self.screen()?;
+            // Taken first, so that an ending that `find` looks for is never mistaken for a failure.
+            let ending = self.guest.ending();
+            if let Some(found) = find(&self.guest) {
+                return Ok(found);
+            }
+            if let Some(ending) = ending {
+                bail!(ending);
+            }
+            self.guest.advance(None)?;
+        }
+    }
+
+    /// Fails on output that must not be there.
+    fn screen(&mut self) -> Result<()> {
+        for (sign, ending) in [(Sign::Panic, Ending::Panicked), (Sign::Refusal, Ending::Refused)] {
+            if self.guest.transcript.has(sign) && self.fixture.exit != Some(ending) {
+                // The rest of the report says why.
+                self.guest.wait()?;
+                bail!(ending);
+            }
+        }
+        let transcript = &self.guest.transcript;
+        for pattern in &self.fixture.forbid {
+            if let Some(found) = transcript.find(pattern, self.screened) {
+                let line = transcript.line_at(found.start);
+                bail!("the forbidden '{}' matched in:\n{}", pattern.source, quoted([&*line]));
+            }
+        }
+        self.screened = transcript.line_start(transcript.len());
+        Ok(())
+    }
+
+    fn report(&mut self, error: &Error, log: &Path) -> Error {
+        let transcript = &self.guest.transcript;
+        let panic_lines = transcript.panic().map_or(0, |panic| panic.lines().count());
+        let text = transcript.text();
+        let skipped = text.lines().count().saturating_sub(LINES_SHOWN + panic_lines);
+        let last = quoted(text.lines().skip(skipped));
+        let mut report =
+            format!("{error:#}\nlast serial lines, of {}:\n{last}\n", host::shown(log));
+        let _ = write!(report, "{}", self.guest.diagnosis());
+        Error::msg(report.trim_end().to_owned())
+    }
+}
+
+/// Lines of a guest, indented, in a form that cannot upset a terminal.
+fn quoted<'a>(lines: impl IntoIterator<Item = &'a str>) -> String {
+    let visible = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    let quote = |line: &str| {
+        format!("  | {}", String::from_iter(line.chars().take(LONGEST_LINE_SHOWN).map(visible)))
+    };
+    let lines = Vec::from_iter(lines.into_iter().map(quote));
+    if lines.is_empty() { "  (none)".into() } else { lines.join("\n") }
+}

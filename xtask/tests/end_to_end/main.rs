@@ -1,0 +1,20 @@
+//! xtask's commands against the real kernel. `cargo xtask test tool` runs these.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod fixtures;
+mod measuring;
+mod projects;
+mod running;
+
+use std::process::Command;
+
+use tempfile::TempDir;
+
+/// xtask, in a new folder whose name needs quoting everywhere.
+fn xtask(arguments: &[&str]) -> (Command, TempDir) {
+    let folder = tempfile::Builder::new().prefix("pawl, é ").tempdir().unwrap();
+    let mut xtask = Command::new(common::XTASK);
+    xtask.args(arguments).current_dir(&folder);
+    (xtask, folder)
+}
