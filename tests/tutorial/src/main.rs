@@ -1,0 +1,22 @@
+//! A periodic task that has the driver compute a factorial in each round.
+
+#![no_std]
+#![no_main]
+#![forbid(unsafe_code)]
+
+use pawl::ipc::Client;
+use pawl::prelude::*;
+use pawl::time::Periodic;
+
+pawl::main!(main);
+
+fn main() -> pawl::Result<()> {
+    let factorial = Client::<u32, pawl::Result<u32>>::open("factorial")?;
+    let mut clock = Periodic::from_system()?;
+    for round in 1..=5 {
+        let lateness = clock.wait().release.elapsed();
+        let result = factorial.call_idempotent(&round)??;
+        println!("tick {round}, {} us late: {round}! = {result}", lateness.as_micros());
+    }
+    Ok(())
+}
