@@ -2,7 +2,7 @@
 
 use core::marker::PhantomData;
 
-use crate::sys::NotSend;
+use crate::sys::{Finally, NotSend};
 use crate::{CpuId, Platform};
 
 /// What a critical section holds off. Each level also holds off those before it.
@@ -136,7 +136,10 @@ pub type IrqGuard<P> = Section<P, level::Interrupts>;
 impl<P: Platform, L: level::Known> Section<P, L> {
     /// Begins a section.
     #[inline(always)]
+    #[cfg_attr(feature = "checking", track_caller)]
     pub fn enter() -> Self {
+        #[cfg(feature = "checking")]
+        assert!(P::context().depth(L::LEVEL) < u8::MAX, "more than 255 nested sections of a level");
         P::disable(L::LEVEL);
         Self(PhantomData, PhantomData)
     }
@@ -153,16 +156,9 @@ impl<P: Platform, L: level::Known> Section<P, L> {
     /// Leaves the section for the time of `work`.
     #[inline(always)]
     pub fn suspend<R>(&mut self, work: impl FnOnce() -> R) -> R {
-        struct Resume<P: Platform>(Level, PhantomData<P>);
-        impl<P: Platform> Drop for Resume<P> {
-            #[inline(always)]
-            fn drop(&mut self) {
-                P::disable(self.0);
-            }
-        }
         // SAFETY: whatever relied on this guard borrowed it, and the exclusive borrow rules that out.
         unsafe { P::enable(L::LEVEL) };
-        let _resume = Resume::<P>(L::LEVEL, PhantomData);
+        let _resume = Finally(|| P::disable(L::LEVEL));
         work()
     }
 

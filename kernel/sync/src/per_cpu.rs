@@ -37,12 +37,12 @@ impl<P, T> PerCpu<P, T> {
 }
 
 impl<P: Platform, T> PerCpuBox<P, T> {
-    /// Allocates a value for each online CPU.
+    /// Allocates a value for each CPU up to the highest that is online.
     pub fn try_new(value: impl FnMut(CpuId) -> T) -> Result<Self, OutOfMemory> {
-        let online = P::online();
+        let length = P::online().iter().last().map_or(0, |highest| highest.index() + 1);
         let mut slots = Vec::new();
-        slots.try_reserve_exact(online.len()).map_err(|_| OutOfMemory)?;
-        slots.extend(online.iter().map(value).map(CacheLine));
+        slots.try_reserve_exact(length).map_err(|_| OutOfMemory)?;
+        slots.extend((0..length).map(CpuId::wrapping).map(value).map(CacheLine));
         Ok(Self { slots, types: PhantomData })
     }
 }
@@ -57,7 +57,7 @@ impl<P: Platform, T, Slots: AsRef<[CacheLine<T>]>> PerCpu<P, T, Slots> {
     /// Any CPU's value, which that CPU may be changing.
     ///
     /// # Panics
-    /// If this is a [`PerCpuBox`] that was made while `cpu` was not online.
+    /// If this is a [`PerCpuBox`] that was made before `cpu` came online.
     #[inline]
     pub fn of(&self, cpu: CpuId) -> &T {
         &self.slots.as_ref()[cpu.index()].0
@@ -65,6 +65,6 @@ impl<P: Platform, T, Slots: AsRef<[CacheLine<T>]>> PerCpu<P, T, Slots> {
 
     /// The values of the online CPUs.
     pub fn iter(&self) -> impl Iterator<Item = (CpuId, &T)> {
-        P::online().iter().zip(self.slots.as_ref().iter().map(|slot| &slot.0))
+        P::online().iter().filter_map(|cpu| Some((cpu, &self.slots.as_ref().get(cpu.index())?.0)))
     }
 }

@@ -17,7 +17,9 @@ use crate::{check, rcu, softirq, spin};
 /// # Safety
 /// Every method must do what it says: the locks' exclusion and the lifetimes of RCU rest on it. A
 /// thread must not leave its CPU while any [`Level`] is disabled, except inside [`park`](Self::park),
-/// which must refuse to sleep if anything but its own guard is in force.
+/// which must refuse to sleep if anything but its own guard is in force. No method may unwind, not
+/// even to refuse, or out of a handler that it runs. An NMI handler must not wake, wait, raise a
+/// softirq or queue a callback.
 pub unsafe trait Platform: Sized + 'static {
     /// The crate's own state: always the same one, and used by no other platform.
     fn shared() -> &'static Shared<Self>;
@@ -28,14 +30,16 @@ pub unsafe trait Platform: Sized + 'static {
     /// The CPUs that run threads.
     fn online() -> CpuSet;
 
-    /// The preemption counter of the caller's CPU.
+    /// The preemption counter of the caller's CPU. An interrupt handler runs with
+    /// [`Context::HARDIRQ`] and one [`Level::Interrupts`] in it.
     fn context() -> Context;
 
     /// Adds one to the depth of `level` on this CPU. It is a compiler fence.
     fn disable(level: Level);
 
     /// Takes one from the depth of `level`, and does what was held back: takes interrupts, calls
-    /// [`softirq::run_pending`], reschedules. It is a compiler fence.
+    /// [`softirq::run_pending`], reschedules. It is a compiler fence. In an interrupt handler it may
+    /// hold all that back until the handler returns.
     ///
     /// # Safety
     /// It must undo a [`disable`](Self::disable) of the same thread, on which nothing relies any more.
@@ -75,7 +79,10 @@ pub unsafe trait Platform: Sized + 'static {
 
     /// Tells the scheduler the priority at which `task` is to run from now on. Calls for one task
     /// never overlap. It must not block or wake anything.
-    fn set_priority(task: &Task<Self>, priority: Priority, irq: &IrqGuard<Self>);
+    ///
+    /// # Safety
+    /// Only the task itself may call this, under its own lock.
+    unsafe fn set_priority(task: &Task<Self>, priority: Priority, irq: &IrqGuard<Self>);
 
     /// The monotonic clock.
     fn now() -> Instant;

@@ -160,6 +160,15 @@ impl<P: Platform> Queue<P> {
     }
 }
 
+/// Whether the caller is an interrupt, NMI or softirq handler, and so only borrows its thread.
+#[inline]
+pub(crate) fn in_handler<P: Platform>() -> bool {
+    let context = P::context();
+    // With softirqs off the caller stays on this CPU, and no interrupt changes `running`.
+    context.in_interrupt()
+        || (context.depth(Level::Softirqs) > 0 && Local::<P>::here().softirqs.running.get())
+}
+
 /// Runs this CPU's pending softirqs, within the budget.
 ///
 /// The platform calls this after leaving an interrupt handler, and after enabling

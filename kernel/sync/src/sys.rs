@@ -17,6 +17,12 @@ macro_rules! const_fn {
         #[cfg(loom)]
         $(#[$meta])* $vis fn $($rest)*
     };
+    ($(#[$meta:meta])* $vis:vis unsafe fn $($rest:tt)*) => {
+        #[cfg(not(loom))]
+        $(#[$meta])* $vis const unsafe fn $($rest)*
+        #[cfg(loom)]
+        $(#[$meta])* $vis unsafe fn $($rest)*
+    };
 }
 
 /// `[value; length]` for a value that a `const_fn!` makes.
@@ -121,6 +127,16 @@ macro_rules! guard_derefs {
             }
         }
     };
+}
+
+/// Calls its function when the scope ends, also if a panic unwinds through it.
+pub(crate) struct Finally<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for Finally<F> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0();
+    }
 }
 
 /// Keeps a guard on the thread that made it.

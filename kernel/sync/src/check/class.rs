@@ -112,7 +112,12 @@ impl Class {
     }
 
     pub fn release<P: Platform>(&self) {
-        self.with_held::<P>(|held, _| held.remove(core::ptr::from_ref(self).addr()));
+        self.with_held::<P>(|held, context| {
+            // A section that was in force when the lock was taken may have ended since.
+            if let Some(hold) = held.remove(core::ptr::from_ref(self).addr()) {
+                self.note_exposure(&hold, context);
+            }
+        });
     }
 
     /// Notes which handlers could run while the lock is held.

@@ -1,5 +1,7 @@
 //! All that the checker has seen: the classes, the contexts in which each is taken, and which is
 //! taken inside which. Everything here is called with interrupts off.
+//!
+//! A report is made with the graph unlocked, since the panic handler may take locks of its own.
 
 use core::fmt;
 use core::sync::atomic::Ordering::SeqCst;
@@ -53,11 +55,13 @@ static SEEN_ORDERS: [[AtomicBool; MAX_CLASSES]; MAX_CLASSES] =
     [const { [const { AtomicBool::new(false) }; MAX_CLASSES] }; MAX_CLASSES];
 
 pub(super) fn register(label: Label) -> ClassId {
-    let labels = &mut GRAPH.lock().labels;
-    let Some(id) = labels.iter().position(|slot| slot.is_none_or(|known| known == label)) else {
+    let mut graph = GRAPH.lock();
+    let is_its_place = |slot: &Option<Label>| slot.is_none_or(|known| known == label);
+    let Some(id) = graph.labels.iter().position(is_its_place) else {
+        drop(graph);
         panic!("the lock checker knows {MAX_CLASSES} classes, and has no room for {label}");
     };
-    labels[id] = Some(label);
+    graph.labels[id] = Some(label);
     id as ClassId
 }
 
@@ -73,6 +77,7 @@ pub(super) fn note_usage(class: ClassId, usage: Usage, site: Site) {
     let mut graph = GRAPH.lock();
     if let Some(other_site) = graph.usages[index][usage ^ 1] {
         let (label, this, other) = (graph.label(class), USAGES[usage], USAGES[usage ^ 1]);
+        drop(graph);
         panic!(
             "inconsistent locking: {label}\n  taken {this} at {site}\n  and {other} at {other_site}"
         );
@@ -89,7 +94,17 @@ pub(super) fn note_order(outer: &Hold, inner: &Hold) {
     let mut graph = GRAPH.lock();
     // Nobody waits for a read section, so it is part of no cycle.
     if !seen.load(SeqCst) && graph.label(outer.class).kind != Kind::Rcu {
-        graph.add(Order { outer: *outer, inner: *inner });
+        let new = Order { outer: *outer, inner: *inner };
+        let routes = graph.routes_to(outer.class);
+        if routes[usize::from(inner.class)].is_some() {
+            drop(graph);
+            panic!("lock order cycle:{}", Cycle { new, routes });
+        }
+        let Some(slot) = graph.orders.iter_mut().find(|slot| slot.is_none()) else {
+            drop(graph);
+            panic!("the lock checker knows {MAX_ORDERS} orders: one more at {}", inner.taken_at);
+        };
+        *slot = Some(new);
     }
     seen.store(true, SeqCst);
 }
@@ -104,20 +119,6 @@ impl Graph {
 
     fn orders(&self) -> impl Iterator<Item = &Order> {
         self.orders.iter().map_while(Option::as_ref)
-    }
-
-    fn add(&mut self, new: Order) {
-        let routes = self.routes_to(new.outer.class);
-        if routes[usize::from(new.inner.class)].is_some() {
-            panic!("lock order cycle:{}", Cycle { graph: self, new, routes });
-        }
-        let Some(slot) = self.orders.iter_mut().find(|slot| slot.is_none()) else {
-            panic!(
-                "the lock checker knows {MAX_ORDERS} orders: one more at {}",
-                new.inner.taken_at
-            );
-        };
-        *slot = Some(new);
     }
 
     fn routes_to(&self, goal: ClassId) -> Routes {
@@ -136,21 +137,21 @@ impl Graph {
     }
 }
 
-struct Cycle<'a> {
-    graph: &'a Graph,
+/// The graph only grows, so the routes stay valid while it is unlocked.
+struct Cycle {
     new: Order,
     routes: Routes,
 }
 
-impl fmt::Display for Cycle<'_> {
+impl fmt::Display for Cycle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let next = |order: &Order| {
-            self.graph.orders[usize::from(self.routes[usize::from(order.inner.class)]?)]
+            GRAPH.lock().orders[usize::from(self.routes[usize::from(order.inner.class)]?)]
         };
         // The graph has no cycle yet, so the route ends at the class where the new order starts.
         core::iter::successors(Some(self.new), next).try_for_each(|Order { outer, inner }| {
-            write!(f, "\n  {} taken at {}", self.graph.label(outer.class), outer.taken_at)?;
-            write!(f, "\n    then {} at {}", self.graph.label(inner.class), inner.taken_at)
+            write!(f, "\n  {} taken at {}", label(outer.class), outer.taken_at)?;
+            write!(f, "\n    then {} at {}", label(inner.class), inner.taken_at)
         })
     }
 }

@@ -7,7 +7,7 @@ use core::panic::Location;
 use super::class::Site;
 use super::graph::{self, ClassId, Usage};
 use crate::platform::Local;
-use crate::{Level, Platform};
+use crate::{IrqGuard, Level, Platform};
 
 const MAX_HELD: usize = 16;
 
@@ -46,14 +46,15 @@ impl Held {
         self.count.set(self.count.get() + 1);
     }
 
-    pub(super) fn remove(&self, address: usize) {
+    pub(super) fn remove(&self, address: usize) -> Option<Hold> {
         let holds = &self.holds[..self.count.get()];
         let is_it =
             |slot: &Cell<Option<Hold>>| slot.get().is_some_and(|hold| hold.address == address);
-        if let Some(position) = holds.iter().rposition(is_it) {
-            holds[position..].windows(2).for_each(|pair| pair[0].set(pair[1].get()));
-            self.count.set(holds.len() - 1);
-        }
+        let position = holds.iter().rposition(is_it)?;
+        let removed = holds[position].get();
+        holds[position..].windows(2).for_each(|pair| pair[0].set(pair[1].get()));
+        self.count.set(holds.len() - 1);
+        removed
     }
 }
 
@@ -80,6 +81,7 @@ pub(super) fn check_sleep<P: Platform>() {
     } else {
         "with preemption off"
     };
+    let _irq = IrqGuard::<P>::enter();
     let held = &Local::<P>::here().held;
     panic!("sleeping in atomic context: may sleep at {}, {state}{held}", Location::caller());
 }

@@ -2,6 +2,7 @@
 
 use core::ptr::{NonNull, null_mut};
 
+use super::grace::assert_no_reader;
 use super::{RcuBox, synchronize};
 use crate::sys::Cell;
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -107,19 +108,28 @@ pub fn pending<P: Platform>() -> usize {
     P::shared().rcu.callbacks.pending.load(Relaxed)
 }
 
-/// Runs the pending callbacks if there are [`MAX_PENDING`] of them, unless the caller is one.
+/// Runs the pending callbacks if there are [`MAX_PENDING`] of them, unless the caller is one. The
+/// caller must therefore hold no lock that a callback takes.
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn throttle<P: Platform>() {
     might_sleep::<P>();
-    if pending::<P>() >= MAX_PENDING && !P::shared().rcu.callbacks.runner.is_held_by_caller() {
+    let runner = &P::shared().rcu.callbacks.runner;
+    if cfg!(feature = "checking") && !runner.is_held_by_caller() {
+        runner.might_lock();
+    }
+    if pending::<P>() >= MAX_PENDING && !runner.is_held_by_caller() {
         barrier::<P>();
     }
 }
 
 /// Returns once every callback that was queued before has run. It runs them itself, oldest first, if
 /// no other thread does. A callback must not call it.
+///
+/// # Panics
+/// As [`synchronize`] does.
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn barrier<P: Platform>() {
+    assert_no_reader::<P>();
     let state = &P::shared().rcu.callbacks;
     let _runner = state.runner.lock();
     // Acquire: pairs with the push in `call_raw`.

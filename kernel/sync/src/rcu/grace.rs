@@ -25,8 +25,12 @@ impl<P: Platform> State<P> {
 }
 
 /// Waits until every read section that had begun has ended.
+///
+/// # Panics
+/// If the caller cannot sleep, in every build: it would be a reader itself.
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn synchronize<P: Platform>() {
+    assert_no_reader::<P>();
     let state = &P::shared().rcu.grace;
     let _updater = state.updater.lock();
     // The caller may sleep, so no reader is under way on its own CPU.
@@ -44,6 +48,13 @@ pub fn synchronize<P: Platform>() {
             P::rcu_stalled(late);
         }
     }
+}
+
+/// A grace period can end without a sleep for the platform to refuse, and memory is freed after it.
+#[cfg_attr(feature = "checking", track_caller)]
+pub(super) fn assert_no_reader<P: Platform>() {
+    crate::might_sleep::<P>();
+    assert!(P::context().is_preemptible(), "waiting for a grace period inside a read section");
 }
 
 /// Reports that this CPU is in no read section. It may wake a task.

@@ -6,9 +6,9 @@ use core::ptr::{self, NonNull, null_mut};
 use crate::check::{Class, Kind};
 use crate::sys::atomic::AtomicPtr;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use crate::sys::{Data, NotSend};
+use crate::sys::{Data, Finally, NotSend};
 use crate::wait::{WaitLock, never_given_up};
-use crate::{IrqGuard, Order, Platform, Task, Wait, WaitError, might_sleep};
+use crate::{IrqGuard, Order, Platform, Task, Wait, WaitError, might_sleep, softirq};
 
 /// Set in the owner's address when it must unlock through the line.
 const CONTENDED: usize = 1;
@@ -43,6 +43,11 @@ impl<P: Platform> RawMutex<P> {
     fn try_lock(&self) -> bool {
         // AcqRel: pairs with `unlock` for the data, and with `lock_contended`, which uses the task.
         self.owner.compare_exchange(null_mut(), P::current().as_ptr(), AcqRel, Relaxed).is_ok()
+    }
+
+    #[inline]
+    fn lock(&self, wait: Wait) -> Result<(), WaitError> {
+        if self.try_lock() { Ok(()) } else { self.lock_contended(wait) }
     }
 
     #[cold]
@@ -117,17 +122,16 @@ impl<P: Platform, T> Mutex<P, T> {
     pub fn lock_with(&self, wait: Wait) -> Result<MutexGuard<'_, P, T>, WaitError> {
         might_sleep::<P>();
         self.class.acquire::<P>();
-        if !self.raw.try_lock() {
-            self.raw.lock_contended(wait).inspect_err(|_| self.class.release::<P>())?;
-        }
+        self.raw.lock(wait).inspect_err(|_| self.class.release::<P>())?;
         Ok(self.guard())
     }
 
-    /// Takes the mutex if it is free. An interrupt handler, which is no task to own it, never gets it.
+    /// Takes the mutex if it is free. An interrupt or softirq handler, which is no task to own it,
+    /// never gets it.
     #[inline]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, P, T>> {
-        if P::context().in_interrupt() || !self.raw.try_lock() {
+        if softirq::in_handler::<P>() || !self.raw.try_lock() {
             return None;
         }
         self.class.acquired_without_waiting::<P>();
@@ -138,6 +142,14 @@ impl<P: Platform, T> Mutex<P, T> {
     pub fn is_held_by_caller(&self) -> bool {
         // Acquire: pairs with `hand_over`.
         self.raw.owner.load(Acquire).addr() & !CONTENDED == P::current().addr().get()
+    }
+
+    /// Tells the checker that the caller takes the mutex here at times, if not this time.
+    #[inline]
+    #[cfg_attr(feature = "checking", track_caller)]
+    pub(crate) fn might_lock(&self) {
+        self.class.acquire::<P>();
+        self.class.release::<P>();
     }
 
     #[inline]
@@ -157,13 +169,18 @@ impl<P: Platform, T> Mutex<P, T> {
 }
 
 impl<P: Platform, T> MutexGuard<'_, P, T> {
-    /// Releases the mutex for the time of `work`, which must not unwind.
+    /// Releases the mutex for the time of `work`.
     #[cfg_attr(feature = "checking", track_caller)]
     pub(super) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
         might_sleep::<P>();
         self.lock.release();
+        // The guard must hold the mutex when it is dropped, even if the checker panics.
+        let _relock = Finally(|| {
+            never_given_up(self.lock.raw.lock(Wait::FOREVER));
+            core::mem::forget(self.lock.guard());
+        });
         let result = work();
-        core::mem::forget(self.lock.lock());
+        self.lock.class.acquire::<P>();
         result
     }
 }

@@ -66,6 +66,8 @@ fn wait_until<P: Platform>(
         if condition() {
             return Ok(());
         }
+        // A stream of wake-ups can keep this waiter from ever joining the line.
+        wait.check::<P>()?;
         events.wait(seen, wait)?;
     }
 }

@@ -5,7 +5,7 @@ use core::marker::PhantomData;
 use super::{Algorithm, Queued, raw};
 use crate::check::{Class, Kind};
 use crate::context::sealed::Sealed;
-use crate::sys::{Data, spin_loop};
+use crate::sys::{Data, Finally, spin_loop};
 use crate::{IrqGuard, NoPreemption, Platform, PreemptGuard, Section, SoftirqGuard, level};
 
 /// A lock for short critical sections that do not sleep.
@@ -147,8 +147,10 @@ impl<P: Platform, T, L: level::Known, A: Algorithm> SpinGuard<'_, P, T, Section<
         if is_wanted {
             // SAFETY: the guard is borrowed exclusively, and not used before it holds the lock again.
             unsafe { guard.lock.force_unlock() };
+            // The guard must hold the lock when it is dropped, even if the checker panics.
+            let _relock = Finally(|| guard.lock.raw.lock::<P>());
             guard.section.pause();
-            core::mem::forget(guard.lock.acquire(()));
+            guard.lock.class.acquire::<P>();
         }
         is_wanted
     }

@@ -8,7 +8,7 @@ use super::visit::Visit;
 use super::{Order, Task, Wait, WaitError, Wakeup, Wakeups};
 use crate::sys::atomic::Ordering::{Relaxed, Release};
 use crate::sys::{Cell, Data};
-use crate::{Instant, IrqGuard, Platform, Priority, SpinLock};
+use crate::{IrqGuard, Platform, Priority, SpinLock};
 
 /// The part of a [`WaitLock`] that does not depend on its data. `lock` guards all of it.
 pub(super) struct Line<P: Platform> {
@@ -232,7 +232,8 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     /// Makes `owner` the task that inherits from the waiters, if they are in [`Order::Priority`].
     ///
     /// # Safety
-    /// The task must stay in place for as long as it is the owner.
+    /// The task must stay in place for as long as it is the owner, and until then no guard of this
+    /// lock may be forgotten.
     #[inline(always)]
     pub unsafe fn set_owner(&mut self, owner: Option<NonNull<Task<P>>>) {
         let line = self.line();
@@ -270,19 +271,22 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
         wait: Wait,
         note: usize,
     ) -> Result<usize, WaitError> {
-        if wait.deadline != Instant::NEVER && wait.deadline <= P::now() {
+        if wait.is_due(P::now) {
             drop(self);
             return Err(WaitError::TimedOut);
         }
         let (me, line) = (P::current(), self.line());
-        let task = Task::<P>::current();
+        let (task, mut guard) = (Task::<P>::current(), ManuallyDrop::new(self));
         // Relaxed: `begin_wait` publishes it.
         task.line.store(ptr::from_ref(line.0).cast_mut(), Relaxed);
         if task.begin_wait() && wait.interruptible {
             // Relaxed: a visitor that saw the line checks again under the lock.
             task.line.store(null_mut(), Relaxed);
-            drop(self);
-            task.end_wait();
+            // SAFETY: the guard is not dropped, and only its `irq` is used afterwards.
+            unsafe { guard.release() };
+            // Before `end_wait`, where this thread can be preempted.
+            drop(next);
+            task.end_wait(guard.irq);
             return Err(WaitError::Interrupted);
         }
         task.wait.set(wait);
@@ -291,7 +295,6 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
         // SAFETY: the task is running, so in no list, and parks below.
         unsafe { line.insert(me) };
 
-        let mut guard = ManuallyDrop::new(self);
         // SAFETY: the guard is not dropped, and only its `irq` is used afterwards.
         unsafe { guard.release() };
         match next {
@@ -299,7 +302,7 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
             Some(next) => unsafe { P::hand_off(next.into_task(), guard.irq, wait.deadline) },
             None => P::park(guard.irq, wait.deadline),
         }
-        task.end_wait();
+        task.end_wait(guard.irq);
         task.given_up.get().map_or(Ok(task.note.get()), Err)
     }
 

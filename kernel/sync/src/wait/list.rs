@@ -148,3 +148,55 @@ unsafe fn unlink(link: &Cell<Link>, pointer: NonNull<Node>) {
         }
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use alloc::vec::Vec;
+
+    use super::*;
+
+    /// Random operations leave the list in the order of a vector that is kept stably sorted.
+    #[test]
+    fn behaves_as_a_sorted_vector() {
+        for seed in 1..=300_u64 {
+            let mut state = seed.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let mut below = |limit: usize| {
+                state ^= state << 13;
+                state ^= state >> 7;
+                state ^= state << 17;
+                (state >> 32) as usize % limit
+            };
+            let nodes: [Node; 24] = core::array::from_fn(|_| Node::new());
+            let (mut list, mut model) = (List::new(), Vec::<(NonNull<Node>, Priority)>::new());
+            // Few priorities make long rings, and many make long chains of rings.
+            let priorities = [1, 2, 5, 256][below(4)];
+            for step in 0..400 {
+                let node = NonNull::from(&nodes[below(nodes.len())]);
+                match (below(8), model.iter().position(|entry| entry.0 == node)) {
+                    (0, _) => {
+                        let first = (!model.is_empty()).then(|| model.remove(0).0);
+                        assert_eq!(list.pop(), first, "seed {seed}, step {step}");
+                    }
+                    (1, _) => {
+                        let taken = list.take();
+                        assert_eq!(list.first(), None, "seed {seed}, step {step}");
+                        list = taken;
+                    }
+                    // SAFETY: the model says that the node is in the list.
+                    (_, Some(position)) => unsafe { list.remove(model.remove(position).0) },
+                    (_, None) => {
+                        let priority = Priority::new(below(priorities) as u8);
+                        let place = model.partition_point(|entry| entry.1 >= priority);
+                        model.insert(place, (node, priority));
+                        // SAFETY: it is in no list, and `nodes` outlives this one.
+                        unsafe { list.insert(node, priority) };
+                    }
+                }
+                let first = list.first().map(|first| (first, list.highest()));
+                assert_eq!(first, model.first().copied(), "seed {seed}, step {step}");
+            }
+            let rest = core::iter::from_fn(|| list.pop()).take(nodes.len() + 1);
+            assert!(rest.eq(model.iter().map(|entry| entry.0)), "seed {seed}");
+        }
+    }
+}

@@ -20,7 +20,7 @@ pub use line::{WaitGuard, WaitLock};
 pub use task::Task;
 pub use wakeup::{Wakeup, Wakeups};
 
-use crate::Instant;
+use crate::{Instant, Platform};
 
 /// Who is served first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +53,23 @@ impl Wait {
     #[must_use]
     pub const fn interruptible(self) -> Self {
         Self { interruptible: true, ..self }
+    }
+
+    /// Whether the deadline has passed. An endless wait does not ask for the time.
+    #[inline(always)]
+    fn is_due(self, now: impl FnOnce() -> Instant) -> bool {
+        self.deadline != Instant::NEVER && self.deadline <= now()
+    }
+
+    /// Fails if the calling thread has to give up by now.
+    pub(crate) fn check<P: Platform>(self) -> Result<(), WaitError> {
+        if self.is_due(P::now) {
+            Err(WaitError::TimedOut)
+        } else if self.interruptible && Task::<P>::current().is_interrupted() {
+            Err(WaitError::Interrupted)
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -59,7 +59,11 @@ unsafe impl<P: Platform> Send for Task<P> {}
 impl<P: Platform> Task<P> {
     const_fn! {
         /// The task of a new thread.
-        pub fn new(priority: Priority) -> Self {
+        ///
+        /// # Safety
+        /// It must become part of one of the platform's threads before any of its methods is called:
+        /// the platform finds the thread from the task.
+        pub unsafe fn new(priority: Priority) -> Self {
             Self {
                 node: Node::new(),
                 round: Cell::new(0),
@@ -107,7 +111,9 @@ impl<P: Platform> Task<P> {
     pub fn interrupt(&self) {
         // AcqRel: see `state`.
         self.state.fetch_or(INTERRUPTED, AcqRel);
-        self.give_up(&mut IrqGuard::enter(), WaitError::Interrupted, |wait| wait.interruptible);
+        // By now the task may have noticed, cleared it and begun another wait.
+        let applies = |wait: Wait| wait.interruptible && self.is_interrupted();
+        self.give_up(&mut IrqGuard::enter(), WaitError::Interrupted, applies);
     }
 
     /// Whether the task has been interrupted.
@@ -124,10 +130,10 @@ impl<P: Platform> Task<P> {
     }
 
     /// Ends the task's wait if its deadline is not after `now`. A call that comes late, when the
-    /// task has been woken or waits anew, does no harm.
+    /// task has been woken or waits anew, does no harm. It may [pause](crate::Section::pause) `irq`.
     #[inline]
     pub fn expire(&self, now: Instant, irq: &mut IrqGuard<P>) {
-        self.give_up(irq, WaitError::TimedOut, |wait| wait.deadline <= now);
+        self.give_up(irq, WaitError::TimedOut, |wait| wait.is_due(|| now));
     }
 
     /// Whether the task holds a [`Mutex`](crate::Mutex). A thread that forgot a guard ends so, and
@@ -184,7 +190,8 @@ impl<P: Platform> Task<P> {
     #[inline(never)]
     fn run_at(&self, priority: Priority, irq: &IrqGuard<P>) -> Option<Visit<P>> {
         self.effective.store(priority.get(), Relaxed);
-        P::set_priority(self, priority, irq);
+        // SAFETY: the one caller holds `inheritance`.
+        unsafe { P::set_priority(self, priority, irq) };
         Visit::begin(self)
     }
 
@@ -197,12 +204,20 @@ impl<P: Platform> Task<P> {
 
     /// Waits until no visitor can touch the line any more.
     #[inline(always)]
-    pub(super) fn end_wait(&self) {
-        // AcqRel, Acquire: pair with the end of a visit.
-        if self.state.fetch_sub(WAITING, AcqRel) != WAITING {
-            while self.state.load(Acquire) >= VISIT {
-                spin_loop();
-            }
+    pub(super) fn end_wait(&self, irq: &mut IrqGuard<P>) {
+        // AcqRel: pairs with the end of a visit.
+        if self.state.fetch_sub(WAITING, AcqRel) >= VISIT {
+            self.outwait_visits(irq);
+        }
+    }
+
+    /// A visitor takes interrupts and runs softirqs, so this CPU must not shut out its own meanwhile.
+    #[cold]
+    #[inline(never)]
+    fn outwait_visits(&self, irq: &mut IrqGuard<P>) {
+        // Acquire: pairs with the end of a visit.
+        while self.state.load(Acquire) >= VISIT {
+            irq.suspend(spin_loop);
         }
     }
 }
