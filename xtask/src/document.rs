@@ -44,9 +44,9 @@ impl Document {
             let span = error.span().unwrap_or_default();
             let message = error.message().trim_end().replacen(" field `", " key `", 1);
             // Some of the parser's messages make sense only beside the text that they are about.
-            match self.text.lines().nth(self.line(&span) - 1).map(str::trim) {
+            match self.text.lines().nth(self.line(&span) - 1).map(str::trim_ascii) {
                 Some(line) if (1..200).contains(&line.len()) && span != (0..0) => {
-                    self.error(span, format_args!("{message}\n    {line}"))
+                    self.error(span, format_args!("{message}{}\n    {line}", invisible(line)))
                 }
                 _ => self.error(span, message),
             }
@@ -76,6 +76,13 @@ impl Document {
     fn line(&self, span: &Range<usize>) -> usize {
         1 + self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count()
     }
+}
+
+/// Names a character that came with text pasted from a page, and looks like a space or like nothing.
+fn invisible(line: &str) -> String {
+    let hides = |&c: &char| !c.is_ascii() && (c.is_whitespace() || "\u{200b}\u{feff}".contains(c));
+    let name = |c| format!(" (the line has the invisible character U+{:04X})", u32::from(c));
+    line.chars().find(hides).map(name).unwrap_or_default()
 }
 
 /// The text up to the first fault, and the encoding that the fault breaks if there is one.

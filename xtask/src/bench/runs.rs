@@ -110,8 +110,6 @@ impl Session<'_> {
             smp: cpus.to_string(),
             icount: !self.wall,
             cmdline: Vec::from_iter(words.into_iter().flatten()).join(" "),
-            // It raises an I/O APIC line at the guest's request.
-            extra: vec!["-device".into(), "pc-testdev".into()],
             ..Machine::default()
         };
         let media = self.builder.media(kernel, system.as_ref(), &machine)?;

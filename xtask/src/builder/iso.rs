@@ -7,8 +7,10 @@ use anyhow::Result;
 
 use crate::{executable, host, setup};
 
-/// GRUB has some 300 modules for each platform, and copying them all takes seconds.
-const MODULES: &str = "normal multiboot2 iso9660 part_gpt part_msdos all_video";
+/// GRUB has some 300 modules for each platform, and copying them all takes seconds. Its UEFI
+/// image asks for every partition module, and complains of each that is absent.
+const MODULES: &str = "normal multiboot2 iso9660 all_video part_acorn part_amiga part_apple part_bsd \
+                       part_dfly part_dvh part_gpt part_msdos part_plan part_sun part_sunpc";
 
 /// Writes the image to `iso`, with the folder `staging` for its contents.
 pub fn write(

@@ -111,6 +111,19 @@ fn stock_processes_come_first_with_their_regions_and_programs_are_shared() {
 }
 
 #[test]
+fn the_manuals_examples_are_valid() {
+    let blocks = include_str!("../../../docs/system.md").split("```");
+    let examples = String::from_iter(blocks.filter_map(|block| block.strip_prefix("toml")));
+    let folder = tempfile::tempdir().unwrap();
+    let implied = "[process.driver]\ncrate = 'sampler'\n[region.settings]\nsize = 1";
+    host::write(&folder.path().join("system.toml"), examples + implied).unwrap();
+    host::write(&folder.path().join("sampler/Cargo.toml"), "").unwrap();
+    let stock = Path::new(env!("CARGO_MANIFEST_DIR")).join("../userland/system.toml");
+    let system = System::load(&folder.path().join("system.toml"), &stock).unwrap();
+    assert_eq!(system.programs().count(), 7);
+}
+
+#[test]
 fn a_fault_is_refused_with_its_line_and_cause() {
     let preamble = "stock = ['console']\n[process.app]\ncrate = '.'\n";
     for (fault, line, cause) in [

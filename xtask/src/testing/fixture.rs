@@ -17,6 +17,7 @@ use crate::values::{OneOrMore, Seconds, Word};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_CASES: usize = 256;
+const MAX_SENT: usize = 16 << 20;
 
 /// One test: a fixture, with one value from each of its lists.
 #[derive(Clone)]
@@ -48,6 +49,8 @@ pub struct Step {
     /// `FILE:LINE`.
     pub place: String,
     pub send: Option<String>,
+    /// How often `send` is typed.
+    pub repeat: usize,
     pub monitor: Option<String>,
     pub expect: Option<Pattern>,
 }
@@ -103,6 +106,7 @@ struct File {
 #[serde(deny_unknown_fields, expecting = "a [[step]] table")]
 struct StepKeys {
     send: Option<String>,
+    repeat: Option<Spanned<usize>>,
     monitor: Option<String>,
     expect: Option<Spanned<String>>,
 }
@@ -201,16 +205,25 @@ impl File {
 }
 
 fn step(document: &Document, keys: &Spanned<StepKeys>) -> Result<Step> {
-    let StepKeys { send, monitor, expect } = keys.get_ref();
+    let StepKeys { send, repeat, monitor, expect } = keys.get_ref();
     if send.is_some() && monitor.is_some() {
         return Err(document.error(keys.span(), "a step cannot have both `send` and `monitor`"));
     }
     if send.is_none() && monitor.is_none() && expect.is_none() {
         return Err(document.error(keys.span(), "a step needs `send`, `monitor` or `expect`"));
     }
+    if let Some(repeat) = repeat {
+        let length = send.as_ref().map_or(0, String::len).saturating_mul(*repeat.get_ref());
+        if !(1..=MAX_SENT).contains(&length) {
+            let cause =
+                format!("`send` times `repeat` must be from 1 byte to {} MiB", MAX_SENT >> 20);
+            return Err(document.error(repeat.span(), cause));
+        }
+    }
     Ok(Step {
         place: document.place(keys.span()),
         send: send.clone(),
+        repeat: repeat.as_ref().map_or(1, |repeat| *repeat.get_ref()),
         monitor: monitor.clone(),
         expect: expect.as_ref().map(|source| pattern(document, source)).transpose()?,
     })
@@ -246,6 +259,12 @@ mod tests {
     }
 
     #[test]
+    fn the_manuals_example_is_valid() {
+        let example = include_str!("../../../docs/fixtures.md").split("```").nth(1).unwrap();
+        assert_eq!(parse(example.trim_start_matches("toml")).unwrap().len(), 3);
+    }
+
+    #[test]
     fn a_fault_is_refused_with_its_line_and_cause() {
         let many = format!("smp = {0:?}\nmemory = {0:?}", Vec::from_iter(1..20));
         for (text, line, cause) in [
@@ -261,6 +280,9 @@ mod tests {
             ("forbid = [\n'ok',\n'(']", 3, "unclosed group"),
             ("\n[[step]]\nexpect = 'a{99999}{99999}'", 3, "too large"),
             ("\n[[step]]\nexpcet = 'x'", 3, "unknown key `expcet`"),
+            ("\n[[step]]\nsend = 'ab'\nrepeat = 9000000", 4, "16 MiB"),
+            ("\n[[step]]\nexpect = 'x'\nrepeat = 2", 4, "`send` times `repeat`"),
+            ("\nsmp =\u{a0}1", 2, "invisible character U+00A0"),
             ("\n[[step]]", 2, "a step needs"),
             ("\n[[step]]\nsend = 'a'\nmonitor = 'b'", 2, "both"),
         ] {

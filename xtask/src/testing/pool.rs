@@ -104,12 +104,9 @@ impl<'a> Prepared<'a> {
         let verdict = match runner::run(case, &self.media[index], log) {
             Ok(()) => Verdict::Passed,
             Err(error) => {
-                let report = format!(
-                    "{}\n{error:#}\nrepeat with: {}",
-                    case.fixture.description,
-                    self.command(case)
-                );
-                Verdict::Failed(report.trim_start().to_owned())
+                let purpose = Some(&case.fixture.description).filter(|text| !text.is_empty());
+                let purpose = purpose.map(|text| format!("fixture: {text}\n")).unwrap_or_default();
+                Verdict::Failed(format!("{error:#}\n{purpose}repeat with: {}", self.command(case)))
             }
         };
         let round = round.map(|round| format!(" (run {round})")).unwrap_or_default();

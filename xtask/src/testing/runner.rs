@@ -64,7 +64,7 @@ impl Run<'_> {
             if let Some(ending) = self.guest.ending() {
                 bail!("cannot send {text:?}: {ending}");
             }
-            self.guest.send(text.as_bytes());
+            self.guest.send(text.repeat(step.repeat).as_bytes());
         }
         if let Some(pattern) = &step.expect {
             let start = self.matched;
