@@ -78,7 +78,8 @@ impl Document {
     }
 }
 
-/// Names a character that came with text pasted from a page, and looks like a space or like nothing.
+/// Names a character that came with text pasted from a page, and looks like a space or like
+/// nothing.
 fn invisible(line: &str) -> String {
     let hides = |&c: &char| !c.is_ascii() && (c.is_whitespace() || "\u{200b}\u{feff}".contains(c));
     let name = |c| format!(" (the line has the invisible character U+{:04X})", u32::from(c));

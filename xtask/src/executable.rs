@@ -60,7 +60,8 @@ impl<'a> Symbols<'a> {
         Ok(Self { debug: addr2line::Context::from_dwarf(sections)?, elf })
     }
 
-    /// The function at `address`, then each that it was inlined into. Empty if the address is unknown.
+    /// The function at `address`, then each that it was inlined into. Empty if the address is
+    /// unknown.
     pub fn describe(&self, address: u64) -> Vec<String> {
         let mut places = Vec::new();
         if let Ok(mut frames) = self.debug.find_frames(address).skip_all_loads() {

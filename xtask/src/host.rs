@@ -151,6 +151,10 @@ impl FolderLock {
     /// Makes the folder if need be, and waits for its lock.
     pub fn acquire(folder: &Path) -> Result<Self> {
         create_folder(folder)?;
+        if let Some(lock) = Self::try_acquire(folder) {
+            return Ok(lock);
+        }
+        progress("Waiting", format_args!("for another xtask that works in {}", shown(folder)));
         Self::flock(folder, libc::LOCK_EX).with_context(|| format!("cannot lock {}", shown(folder)))
     }
 

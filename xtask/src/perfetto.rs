@@ -144,7 +144,8 @@ impl Trace {
     fn emit(&mut self, phase: &str, (cpu, time): Place, mut event: Value) {
         event["ph"] = phase.into();
         event["pid"] = MACHINE.into();
-        // Perfetto takes thread 0 for Linux's idle task, and one with the process's id for its main.
+        // Perfetto takes thread 0 for Linux's idle task, and one with the process's id for its
+        // main.
         event["tid"] = (cpu + 100).into();
         event["ts"] = (time as f64 / 1000.0).into();
         self.events.push(event.to_string());

@@ -1,5 +1,5 @@
-//! What xtask does before it builds or boots anything: refusing bad input, and setting a machine up.
-//! It runs here with nothing in its `PATH` but stand-ins for the package managers.
+//! What xtask does before it builds or boots anything: refusing bad input, and setting a machine
+//! up. It runs here with nothing in its `PATH` but stand-ins for the package managers.
 
 mod common;
 

@@ -2,8 +2,8 @@
 //! (ACPI 6.5, section 5.2.12).
 //!
 //! [`parse`] takes bytes and touches no hardware, so the kernel and `cargo xtask madt` share it.
-//! Only a table whose lengths do not add up is an [`Error`]. Real firmware gets much else wrong, and
-//! each such oddity becomes a [`Warning`].
+//! Only a table whose lengths do not add up is an [`Error`]. Real firmware gets much else wrong,
+//! and each such oddity becomes a [`Warning`].
 
 #![no_std]
 

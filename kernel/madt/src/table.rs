@@ -66,8 +66,8 @@ impl Table {
     }
 
     pub(crate) fn header(&self) -> Pin<&Madt> {
-        // SAFETY: `Madt` is packed and made of integers, and `bytes` is at least as long. It asks to
-        // be pinned so that its entries stay behind it, which they do while `self` is borrowed.
+        // SAFETY: `Madt` is packed and made of integers, and `bytes` is at least as long. It asks
+        // to be pinned so that its entries stay behind it, which they do while `self` is borrowed.
         unsafe { Pin::new_unchecked(&*self.bytes.as_ptr().cast()) }
     }
 

@@ -154,7 +154,8 @@ fn the_longest_table_is_read() {
     assert_eq!(parse(&table(&entries)).unwrap().cpus.len(), count as usize);
 }
 
-/// A walk that shares no code with the parser: the enabled ids, or the offset of the first bad entry.
+/// A walk that shares no code with the parser: the enabled ids, or the offset of the first bad
+/// entry.
 fn model(table: &[u8]) -> Result<Vec<u32>, usize> {
     let (mut ids, mut at) = (Vec::new(), 44);
     while at < table.len() {

@@ -6,8 +6,8 @@
 //! - seL4 16.0.0-dev (commit 1326364b), gcc 12.2 `-O2`, release, fast path on, no Meltdown
 //!   mitigation. SMP with MCS is its real-time multiprocessor build, and the fair peer. Its long
 //!   message has 40 bytes where Pawl's has 64.
-//! - Linux 6.1.195 `PREEMPT_RT` from Debian, mitigations and accounting off, `SCHED_FIFO`, with futexes
-//!   for IPC and hackbench as the load.
+//! - Linux 6.1.195 `PREEMPT_RT` from Debian, mitigations and accounting off, `SCHED_FIFO`, with
+//!   futexes for IPC and hackbench as the load.
 
 use super::results::Row;
 

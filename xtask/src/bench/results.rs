@@ -132,8 +132,8 @@ impl Results {
         self.rows.retain(|name, _| name.contains(filter));
     }
 
-    /// A line for each row of `committed` that has vanished or become slower. Worst cases count beside
-    /// medians where they are what a row is for.
+    /// A line for each row of `committed` that has vanished or become slower. Worst cases count
+    /// beside medians where they are what a row is for.
     pub fn regressions(&self, committed: &Self) -> Vec<String> {
         let mut lines = Vec::new();
         for (name, old) in &committed.rows {

@@ -59,7 +59,8 @@ impl Metadata {
 }
 
 impl Package {
-    /// Whether it uses the runtime, and so is meant for the guest even if it builds on the host too.
+    /// Whether it uses the runtime, and so is meant for the guest even if it builds on the host
+    /// too.
     pub fn runs_on_pawl(&self) -> bool {
         self.dependencies.iter().any(|dependency| dependency.name == "pawl")
     }

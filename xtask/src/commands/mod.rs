@@ -81,8 +81,8 @@ impl Context {
         setup::ensure(needs, self.yes)
     }
 
-    /// A builder, once `needs` are met. The compiler is installed with them so that the user is asked
-    /// once, except in a release, which may well do without.
+    /// A builder, once `needs` are met. The compiler is installed with them so that the user is
+    /// asked once, except in a release, which may well do without.
     fn builder(&self, needs: &[Need]) -> Result<Builder<'_>> {
         let compiler = self.workspace.prebuilt.is_none().then_some(Need::Compiler);
         self.ensure(&[needs, compiler.as_slice()].concat())?;
@@ -94,8 +94,8 @@ impl Context {
     }
 }
 
-/// How long the host waits for work that takes `guest_time`, before it calls the guest hung. Counting
-/// instructions, a second is a billion of them.
+/// How long the host waits for work that takes `guest_time`, before it calls the guest hung.
+/// Counting instructions, a second is a billion of them.
 fn patience(guest_time: Duration, icount: bool) -> Duration {
     Duration::from_secs(120) + guest_time * if icount { 300 } else { 2 }
 }

@@ -88,7 +88,8 @@ impl Args {
                 .replace("@XTASK@", &xtask);
             host::write(&folder.join(path), text)?;
         }
-        // Cargo drops what the project does not need, and keeps the versions that Pawl is tested with.
+        // Cargo drops what the project does not need, and keeps the versions that Pawl is tested
+        // with.
         host::write(&folder.join("Cargo.lock"), lock)?;
         host::progress("Created", format_args!("`{name}`: try `cargo xtask run` in its folder"));
         host::print(folder.display())

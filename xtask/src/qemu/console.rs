@@ -6,22 +6,23 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 
-use super::terminal::RawTerminal;
+use super::terminal::{RawTerminal, is_in_background};
 use super::{Ending, Guest, Sign, Transcript};
 use crate::host;
 
 /// Enough output to hold any panic report.
 const KEPT_OUTPUT: usize = 1 << 20;
 
-/// Passes standard input to the guest until `is_done`, or else returns the machine's ending. The end of
-/// the input does not end the machine.
+/// Passes standard input to the guest until `is_done`, or else returns the machine's ending. The
+/// end of the input does not end the machine.
 pub fn attach(guest: &mut Guest, is_done: impl Fn(&Transcript) -> bool) -> Result<Option<Ending>> {
     let terminal = RawTerminal::enter().context("cannot set the terminal up")?;
     if terminal.is_some() {
         host::note("Ctrl-C ends the machine.");
     }
     // `Stdin` has a buffer, whose contents `poll` would not report.
-    let mut input = io::stdin().as_fd().try_clone_to_owned().map(File::from).ok();
+    let input = io::stdin().as_fd().try_clone_to_owned().map(File::from);
+    let mut input = input.ok().filter(|_| !is_in_background());
     loop {
         let complaints = guest.take_complaints();
         if !complaints.is_empty() {

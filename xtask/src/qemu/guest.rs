@@ -155,8 +155,8 @@ impl Guest {
         String::from_utf8_lossy(&std::mem::take(&mut self.complaints)).trim_end().to_owned()
     }
 
-    /// What has become of the machine, unless it is still running. Once it has stopped, the transcript
-    /// has all that it printed.
+    /// What has become of the machine, unless it is still running. Once it has stopped, the
+    /// transcript has all that it printed.
     pub fn ending(&self) -> Option<Ending> {
         let saw = |sign| self.transcript.has(sign);
         let stopped = match self.shutdown.as_deref() {
@@ -180,11 +180,6 @@ impl Guest {
     /// Waits until something happens or the time is up, and says whether `other` is readable.
     pub fn advance(&mut self, other: Option<BorrowedFd>) -> Result<bool> {
         self.exchange(other, self.timeout.map(|limit| self.started + limit))
-    }
-
-    /// Takes in what has happened so far, without waiting.
-    pub fn catch_up(&mut self) -> Result<()> {
-        self.exchange(None, Some(Instant::now())).map(drop)
     }
 
     /// Waits for the machine's ending.
@@ -255,7 +250,8 @@ impl Guest {
             let sent = self.qemu.input.write(self.unsent.as_slices().0).unwrap_or(0);
             self.unsent.drain(..sent);
         }
-        // This comes after the monitor, so whatever the guest printed before it stopped is read now.
+        // This comes after the monitor, so whatever the guest printed before it stopped is read
+        // now.
         self.read_output()?;
         Ok(other)
     }

@@ -16,7 +16,7 @@ pub struct RawTerminal(());
 impl RawTerminal {
     /// Changes the mode of standard input, if that is a terminal.
     pub fn enter() -> io::Result<Option<Self>> {
-        if !io::stdin().is_terminal() {
+        if !io::stdin().is_terminal() || is_in_background() {
             return Ok(None);
         }
         let mut settings = MaybeUninit::uninit();
@@ -46,6 +46,14 @@ impl Drop for RawTerminal {
     fn drop(&mut self) {
         restore();
     }
+}
+
+/// Whether standard input is a terminal that another job has, as under `timeout` or after `&`.
+/// Touching it would stop this process.
+pub fn is_in_background() -> bool {
+    // SAFETY: neither call touches memory.
+    let (foreground, ours) = unsafe { (libc::tcgetpgrp(STDIN_FILENO), libc::getpgrp()) };
+    foreground > 0 && foreground != ours
 }
 
 fn restore() {

@@ -34,8 +34,8 @@ const SIGNS: [(Sign, &str); 7] = [
     (Sign::TraceDone, "pawl: trace done"),
 ];
 
-/// Follows the text, so that an unfinished line ends neither a line nor a word. Otherwise `1$` would
-/// match `12` whenever the two digits arrive apart.
+/// Follows the text, so that an unfinished line ends neither a line nor a word. Otherwise `1$`
+/// would match `12` whenever the two digits arrive apart.
 const MORE_TO_COME: u8 = b'_';
 
 /// The serial output, with LF for CRLF.

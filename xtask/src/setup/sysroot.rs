@@ -1,5 +1,5 @@
-//! Builds `core` and `alloc` for bare metal, for a compiler that comes with their source but without
-//! the target.
+//! Builds `core` and `alloc` for bare metal, for a compiler that comes with their source but
+//! without the target.
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -71,14 +71,16 @@ impl System {
 
     /// Packs the system with an executable for each of [`Self::programs`].
     pub fn image(&self, executables: &[&[u8]]) -> Result<Vec<u8>> {
-        let mut image = Image { manifest: self.manifest(), programs: Vec::new() };
-        for (process, &executable) in image.manifest.processes.iter_mut().zip(executables) {
-            if !image.programs.contains(&executable) {
-                image.programs.push(executable);
-            }
-            process.program =
-                image.programs.iter().take_while(|&&one| one != executable).count() as u32;
+        let (mut manifest, mut programs) = (self.manifest(), Vec::new());
+        for (process, executable) in manifest.processes.iter_mut().zip(executables) {
+            let index =
+                programs.iter().position(|known| known == executable).unwrap_or_else(|| {
+                    programs.push(*executable);
+                    programs.len() - 1
+                });
+            process.program = index as u32;
         }
+        let image = Image { manifest, programs };
         image.encode().map_err(|error| self.document.error(0..0, format_args!("no image: {error}")))
     }
 
@@ -100,7 +102,7 @@ impl System {
         stock.regions.retain(|region| {
             stock.processes.iter().any(|process| process.keys.regions.contains_key(&region.name))
         });
-        // A problem with a stock process is the user's to mend, in the user's file.
+        // A stock process takes the span of its name in `stock`, where the user can mend a problem.
         for process in &mut stock.processes {
             process.name =
                 wanted.iter().find(|name| **name == process.name).unwrap_or(&process.name).clone();

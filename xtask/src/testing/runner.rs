@@ -78,11 +78,9 @@ impl Run<'_> {
             let ending = self.wait_for(Guest::ending)?;
             ensure!(ending == expected, "{ending}\nexpected: {expected}");
         } else {
-            // A fixture that only sends would otherwise pass before the kernel had run at all.
-            self.wait_for(|guest| {
-                (guest.transcript.has(Sign::Online) && !guest.has_unsent_input()).then_some(())
-            })?;
-            self.guest.catch_up()?;
+            self.wait_for(|guest| may_be_left(guest).then_some(()))?;
+            // The answer shows that QEMU is alive, and brings in all that has happened so far.
+            self.guest.monitor("info status")?;
             if let Some(ending) = self.guest.ending().filter(|&one| one != Ending::PoweredOff) {
                 bail!(ending);
             }
@@ -139,6 +137,14 @@ impl Run<'_> {
         let _ = write!(report, "{}", self.guest.diagnosis());
         Error::msg(report.trim_end().to_owned())
     }
+}
+
+/// Whether a machine can be judged without an ending. A fixture that only sends must not pass
+/// before the kernel has run, nor one that matched the first words of a panic or a refusal.
+fn may_be_left(guest: &Guest) -> bool {
+    let transcript = &guest.transcript;
+    let is_speaking = transcript.line_at(transcript.len()).starts_with("pawl: ");
+    transcript.has(Sign::Online) && !is_speaking && !guest.has_unsent_input()
 }
 
 /// Lines of a guest, indented, in a form that cannot upset a terminal.

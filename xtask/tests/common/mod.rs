@@ -58,7 +58,8 @@ pub fn checkout() -> &'static Path {
 /// A terminal: the user's end, and the program's.
 pub fn terminal() -> (File, File) {
     let (mut user, mut program) = (0, 0);
-    // SAFETY: the call fills in two descriptors that nothing else owns. The other pointers may be null.
+    // SAFETY: the call fills in two descriptors that nothing else owns. The other pointers may be
+    // null.
     unsafe {
         assert_eq!(libc::openpty(&mut user, &mut program, null_mut(), null_mut(), null_mut()), 0);
         (File::from_raw_fd(user), File::from_raw_fd(program))

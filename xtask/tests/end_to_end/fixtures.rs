@@ -35,6 +35,7 @@ fn a_sound_run_passes() {
 fn a_panic_fails_even_where_a_step_expects_it() {
     let symbolized = ["the kernel panicked", "backtrace:", " at /", "tests/kernel/src/"];
     assert_fails("panic", "[[step]]\nexpect = 'pawl: panic'", &symbolized);
+    assert_fails("panic", &format!("{ONLINE}[[step]]\nexpect = 'pawl: pa'"), &symbolized);
     assert_fails("panic", &format!("exit = 'success'\n{ONLINE}"), &["the kernel panicked"]);
     selftest("panic", &format!("exit = 'panic'\n{ONLINE}")).expect(0, &[]);
     assert_fails(
