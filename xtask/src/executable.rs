@@ -1,6 +1,7 @@
 //! What xtask reads from ELF files: their loaded part, their size and their symbols.
 
-use std::path::Path;
+use std::fmt;
+use std::path::PathBuf;
 
 use addr2line::gimli::{self, EndianSlice, LittleEndian};
 use anyhow::{Context, Result, anyhow};
@@ -42,6 +43,23 @@ pub fn text_size(file: &[u8]) -> Result<u64> {
     Ok(segments(file)?.filter(is_code).map(|segment| segment.p_filesz).sum())
 }
 
+/// A place in a function.
+pub struct Frame {
+    /// The function's name.
+    pub function: String,
+    /// The file and line, which assembly code lacks.
+    pub source: Option<(PathBuf, u32)>,
+}
+
+impl fmt::Display for Frame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.source {
+            Some((file, line)) => write!(f, "{} at {}:{line}", self.function, host::shown(file)),
+            None => f.write_str(&self.function),
+        }
+    }
+}
+
 /// Turns addresses into functions, files and lines.
 pub struct Symbols<'a> {
     elf: Elf<'a>,
@@ -62,22 +80,20 @@ impl<'a> Symbols<'a> {
 
     /// The function at `address`, then each that it was inlined into. Empty if the address is
     /// unknown.
-    pub fn describe(&self, address: u64) -> Vec<String> {
-        let mut places = Vec::new();
+    pub fn frames(&self, address: u64) -> Vec<Frame> {
+        let mut found = Vec::new();
         if let Ok(mut frames) = self.debug.find_frames(address).skip_all_loads() {
             while let Ok(Some(frame)) = frames.next() {
                 let function = frame.function.as_ref().and_then(|name| name.demangle().ok());
                 let function = function.map(Into::into).or_else(|| self.symbol(address));
-                let line = frame.location.and_then(|at| at.file.zip(at.line));
-                let line =
-                    line.map(|(file, line)| format!(" at {}:{line}", host::shown(Path::new(file))));
-                places.extend(function.map(|name| name + &line.unwrap_or_default()));
+                let source = frame.location.and_then(|at| Some((at.file?.into(), at.line?)));
+                found.extend(function.map(|function| Frame { function, source }));
             }
         }
-        if places.is_empty() {
-            places.extend(self.symbol(address));
+        if found.is_empty() {
+            found.extend(self.symbol(address).map(|function| Frame { function, source: None }));
         }
-        places
+        found
     }
 
     /// The nearest symbol before `address` in its section, which is all that assembly code has.

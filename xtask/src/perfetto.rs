@@ -25,8 +25,9 @@ pub fn convert(buffers: &[Buffer], processes: &[&str]) -> String {
         names: thread_names(buffers, processes),
         tracks: buffers.iter().map(|_| Track::default()).collect(),
         wakers: BTreeMap::new(),
-        events: vec![json!({ "ph": "M", "pid": MACHINE, "name": "process_name", "args": { "name": "Pawl" } }).to_string()],
+        events: Vec::new(),
     };
+    trace.emit("M", (0, 0), json!({ "name": "process_name", "args": { "name": "Pawl" } }));
     let mut records = Vec::new();
     for (cpu, buffer) in buffers.iter().enumerate() {
         let name = json!({ "name": format!("CPU {cpu}") });

@@ -22,7 +22,8 @@ const FORBIDDEN: [(&str, &[&str]); 3] = [
 
 /// Comments and literals, which are matched only to be skipped, then paths and names.
 const TOKENS: &str = r####"(?sx) //[^\n]* | /\*.*?\*/
-    | \b[bc]?r\#\#".*?"\#\# | \b[bc]?r\#".*?"\# | \b[bc]?r"[^"]*" | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])'
+    | \b[bc]?r\#\#".*?"\#\# | \b[bc]?r\#".*?"\# | \b[bc]?r"[^"]*"
+    | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])'
     | \b(?:core|std)::arch\b | \w+"####;
 
 /// A line for each breach in Pawl's source.

@@ -19,7 +19,8 @@ pub fn comparison(results: &Results) -> Option<String> {
     const BAR_PITCH: f64 = 15.0;
     let mut svg = Svg::titled(
         "Pawl beside seL4 and Linux PREEMPT_RT",
-        "Guest instructions on QEMU, median unless marked. Shorter is better. Each group has its own scale.",
+        "Guest instructions on QEMU, median unless marked. Shorter is better. \
+         Each group has its own scale.",
     );
     let (top, mut y) = (72.0, 72.0);
     for yardstick in YARDSTICKS.iter().filter(|one| one.peers.iter().any(Option::is_some)) {
@@ -60,7 +61,8 @@ pub fn lateness(results: &Results) -> Option<String> {
     let mut svg = Svg::titled(
         "Timer lateness under load",
         &format!(
-            "From the deadline until the top-priority thread runs. {samples} samples, counted on a logarithmic scale."
+            "From the deadline until the top-priority thread runs. \
+             {samples} samples, counted on a logarithmic scale."
         ),
     );
     let buckets = Vec::from_iter(buckets.iter().filter(|bucket| bucket.count > 0));
@@ -137,7 +139,8 @@ impl Svg {
     fn finish(self, height: f64) -> String {
         format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{height}\" \
-             viewBox=\"0 0 {WIDTH} {height}\" font-family=\"sans-serif\" font-size=\"12\" fill=\"{INK}\">\n\
+             viewBox=\"0 0 {WIDTH} {height}\" font-family=\"sans-serif\" font-size=\"12\" \
+             fill=\"{INK}\">\n\
              <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n{}</svg>\n",
             self.0
         )

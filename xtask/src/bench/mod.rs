@@ -4,6 +4,7 @@ mod chart;
 mod peers;
 mod results;
 mod runs;
+mod stretch;
 mod table;
 
 pub use chart::{comparison, lateness};

@@ -7,7 +7,9 @@ use anyhow::{Result, ensure};
 
 use super::peers::YARDSTICKS;
 use super::results::{Results, Row};
+use super::stretch;
 use crate::builder::{Builder, Kernel};
+use crate::executable::Symbols;
 use crate::qemu::{Ending, Guest, Machine, Media, Options, PROMPT};
 use crate::system::System;
 use crate::workspace::Workspace;
@@ -50,6 +52,11 @@ impl Session<'_> {
         if !self.wall && self.wants(&LATENCY_ROWS) {
             let probed = Kernel { latency_probe: true, ..stock };
             results.read(&self.boot("the longest stretches", probed, Some("latency"), 1, "")?)?;
+            let kernel = host::read(&self.builder.kernel(probed)?)?;
+            let symbols = Symbols::new(&kernel)?;
+            for at in results.rows.values_mut().filter_map(|row| row.at.as_mut()) {
+                *at = stretch::locate(at, &self.workspace.pawl, |address| symbols.frames(address));
+            }
         }
         let text = executable::text_size(&host::read(&self.builder.kernel(stock)?)?)?;
         results.rows.insert(TEXT_ROW.into(), Row::of(vec![text], "bytes"));

@@ -79,7 +79,8 @@ fn conclusions(results: &Results) -> Vec<String> {
                 .fold((alone, alone), |(least, most), &one| (least.min(one), most.max(one)));
             let spread = (most / least - 1.0) * 100.0;
             lines.push(format!(
-                "{name} varies by {spread:.1}% with 10 or 1,000 other threads and on 4 CPUs (target {SPREAD_TARGET}%: {})",
+                "{name} varies by {spread:.1}% with 10 or 1,000 other threads and on 4 CPUs \
+                 (target {SPREAD_TARGET}%: {})",
                 verdict(spread <= SPREAD_TARGET)
             ));
         }

@@ -9,8 +9,8 @@ use crate::{executable, host, setup};
 
 /// GRUB has some 300 modules for each platform, and copying them all takes seconds. Its UEFI
 /// image asks for every partition module, and complains of each that is absent.
-const MODULES: &str = "normal multiboot2 iso9660 all_video part_acorn part_amiga part_apple part_bsd \
-                       part_dfly part_dvh part_gpt part_msdos part_plan part_sun part_sunpc";
+const MODULES: &str = "normal multiboot2 iso9660 all_video part_acorn part_amiga part_apple \
+                       part_bsd part_dfly part_dvh part_gpt part_msdos part_plan part_sun part_sunpc";
 
 /// Writes the image to `iso`, with the folder `staging` for its contents.
 pub fn write(
@@ -36,7 +36,8 @@ fn menu(cmdline: &str, has_image: bool) -> String {
         cmdline.split_whitespace().map(|word| format!(" {}", host::quote(word))).collect();
     let module = if has_image { "    module2 --nounzip /boot/system.img\n" } else { "" };
     format!(
-        "set timeout=0\ninsmod all_video\nmenuentry Pawl {{\n    multiboot2 /boot/kernel.elf{words}\n{module}}}\n"
+        "set timeout=0\ninsmod all_video\nmenuentry Pawl {{\n    \
+         multiboot2 /boot/kernel.elf{words}\n{module}}}\n"
     )
 }
 

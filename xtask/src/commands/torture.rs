@@ -1,6 +1,7 @@
 //! `cargo xtask torture`.
 
 use std::io;
+use std::num::NonZero;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context as _, Result, ensure};
@@ -16,8 +17,8 @@ use crate::setup::Need;
 #[derive(clap::Args)]
 pub struct Args {
     /// How long to run, in guest time, shared among the phases
-    #[arg(long, value_name = "N", default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..))]
-    seconds: u32,
+    #[arg(long, value_name = "N", default_value = "30")]
+    seconds: NonZero<u32>,
     /// The seed [default: a new one]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
@@ -51,12 +52,13 @@ impl Args {
         let mut builder = context.builder(&[Need::Qemu])?;
         host::print(format_args!("seed {seed}"))?;
         for (index, &phase) in (0..).zip(phases) {
-            let seconds = (self.seconds.saturating_add(index) / phases.len() as u32).max(1);
+            let seconds = (self.seconds.get().saturating_add(index) / phases.len() as u32).max(1);
             let name = phase.to_possible_value().context("a phase has no name")?;
             host::print(format_args!("phase {}: {seconds} s", name.get_name()))?;
             if let Err(error) = self.run_phase(context, &mut builder, phase, seconds, seed) {
                 host::note(format_args!(
-                    "repeat with: {} torture --phase {} --seconds {seconds} --seed {seed} --smp {}{}",
+                    "repeat with: {} torture --phase {} --seconds {seconds} --seed {seed} \
+                     --smp {}{}",
                     context.workspace.invocation(),
                     name.get_name(),
                     host::quote(&self.smp),

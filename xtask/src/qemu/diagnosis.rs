@@ -47,7 +47,7 @@ impl Guest {
                 let here = cpu.get("RIP").or(cpu.get("EIP")).unwrap_or_default();
                 describe(text, &symbols, here, false);
                 for caller in self.callers(number, cpu.get("RBP").unwrap_or_default())? {
-                    if !symbols.describe(caller).is_empty() {
+                    if !symbols.frames(caller).is_empty() {
                         describe(text, &symbols, caller, true);
                     }
                 }
@@ -106,7 +106,8 @@ fn hexadecimal(word: &str) -> Option<u64> {
 
 fn describe(text: &mut String, symbols: &Symbols, address: u64, is_return: bool) {
     // A return address may already belong to the next line, or to the next function.
-    let places = symbols.describe(address.saturating_sub(is_return.into()));
+    let frames = symbols.frames(address.saturating_sub(is_return.into()));
+    let places = Vec::from_iter(frames.iter().map(ToString::to_string));
     let places = places.join(&format!("\n{:21}inlined in ", ""));
     let _ = writeln!(text, "{}", format!("  {address:#018x} {places}").trim_end());
 }

@@ -253,7 +253,11 @@ macro_rules! named {
 }
 
 named! {
-    Restart: [("never", Restart::Never), ("on-failure", Restart::OnFailure), ("always", Restart::Always)];
+    Restart: [
+        ("never", Restart::Never),
+        ("on-failure", Restart::OnFailure),
+        ("always", Restart::Always),
+    ];
     Trigger: [("edge", Trigger::Edge), ("level", Trigger::Level)];
     Polarity: [("high", Polarity::High), ("low", Polarity::Low)];
     Delivery: [("fixed", Delivery::Fixed), ("lowest", Delivery::Lowest)];

@@ -1,0 +1,55 @@
+//! Names the source lines between which interrupts or preemption stayed off.
+
+use std::path::Path;
+
+use crate::executable::Frame;
+
+/// The code that switches them on a caller's behalf. Naming it would say nothing.
+const PLUMBING: [&str; 5] = [
+    "kernel/sync",
+    "kernel/src/arch",
+    "kernel/src/latency.rs",
+    "kernel/src/sched/preempt.rs",
+    "kernel/src/sync.rs",
+];
+
+/// Turns `0xBEGIN..0xEND` into `FILE:LINE to FILE:LINE`, with files relative to `pawl`.
+pub fn locate(addresses: &str, pawl: &Path, frames: impl Fn(u64) -> Vec<Frame>) -> String {
+    let place = |word: &str| {
+        let address = u64::from_str_radix(word.strip_prefix("0x")?, 16).ok()?;
+        responsible(&frames(address), pawl)
+    };
+    let places = addresses.split("..").map(|word| place(word).unwrap_or_else(|| word.to_owned()));
+    Vec::from_iter(places).join(" to ")
+}
+
+/// The innermost line of Pawl's that is not plumbing, or else the outermost.
+fn responsible(frames: &[Frame], pawl: &Path) -> Option<String> {
+    let sources = frames.iter().filter_map(|frame| frame.source.as_ref());
+    let ours = sources.filter_map(|(file, line)| Some((file.strip_prefix(pawl).ok()?, line)));
+    let is_plumbing = |file: &Path| PLUMBING.iter().any(|part| file.starts_with(part));
+    match ours.clone().find(|(file, _)| !is_plumbing(file)).or(ours.clone().next_back()) {
+        Some((file, line)) => Some(format!("{}:{line}", file.display())),
+        None => frames.last().map(|frame| frame.function.clone()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_caller_of_the_lock_is_named() {
+        let files =
+            ["/core/ptr.rs", "/p/kernel/sync/a.rs", "/p/kernel/src/b.rs", "/p/kernel/src/c.rs"];
+        // Address N lies in the first N of these.
+        let frames = |address: u64| {
+            let frame =
+                |file: &&str| Frame { function: "f".into(), source: Some((file.into(), 7)) };
+            files[..address as usize].iter().map(frame).collect()
+        };
+        let locate = |addresses| locate(addresses, Path::new("/p"), frames);
+        assert_eq!(locate("0x4..0x2"), "kernel/src/b.rs:7 to kernel/sync/a.rs:7");
+        assert_eq!(locate("0x1..0x0"), "f to 0x0");
+    }
+}
