@@ -4,9 +4,17 @@
 //! [`Platform`], the small trait through which it reaches the CPUs and the scheduler. A kernel
 //! implements that once, and names its types with aliases:
 //!
-//! ```ignore
-//! pub type SpinLock<T> = pawl_sync::SpinLock<MyKernel, T>;
 //! ```
+//! # mod platform { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/threads/platform.rs")); }
+//! # use platform::Threads;
+//! type SpinLock<T> = pawl_sync::SpinLock<Threads, T>;
+//!
+//! static PACKETS: SpinLock<u64> = SpinLock::new(0);
+//! *PACKETS.lock_irq() += 1;
+//! assert_eq!(*PACKETS.lock_irq(), 1);
+//! ```
+//!
+//! `Threads`, here and in the other examples, is the port to std threads in `examples/threads`.
 //!
 //! | to | use |
 //! | --- | --- |
@@ -29,6 +37,8 @@ extern crate alloc;
 mod sys;
 
 mod check;
+#[cfg(doctest)]
+mod compile_fail;
 mod context;
 mod per_cpu;
 mod platform;

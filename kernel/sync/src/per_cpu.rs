@@ -13,6 +13,19 @@ pub struct CacheLine<T>(pub T);
 /// A value for each CPU, each on cache lines of its own. [`per_cpu!`](crate::per_cpu!) makes one.
 ///
 /// Interrupt handlers and other CPUs can reach a value too, so only a `Sync` one can be shared.
+///
+/// ```
+#[doc = doc_platform!()]
+/// use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+/// use pawl_sync::{PerCpu, PreemptGuard, per_cpu};
+///
+/// static EVENTS: PerCpu<Threads, AtomicU64> = per_cpu!(AtomicU64::new(0));
+///
+/// let count = || EVENTS.get(&PreemptGuard::enter()).fetch_add(1, SeqCst);
+/// count();
+/// assert_eq!(Threads::spawn(1, 10, count).join(), 0);
+/// assert_eq!(EVENTS.iter().map(|(_, events)| events.load(SeqCst)).sum::<u64>(), 2);
+/// ```
 pub struct PerCpu<P, T, Slots = [CacheLine<T>; MAX_CPUS]> {
     slots: Slots,
     types: PhantomData<(fn() -> P, T)>,

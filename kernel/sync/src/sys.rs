@@ -36,6 +36,16 @@ macro_rules! array {
     }};
 }
 
+/// The hidden line that gives a doc example the platform `Threads`.
+macro_rules! doc_platform {
+    () => {
+        concat!(
+            r#"# mod platform { include!(concat!(env!("CARGO_MANIFEST_DIR"), "#,
+            r#""/examples/threads/platform.rs")); } use platform::Threads;"#
+        )
+    };
+}
+
 /// The data in a lock. loom sees each request for a pointer as an access.
 pub(crate) struct Data<T>(
     #[cfg(not(loom))] core::cell::UnsafeCell<T>,

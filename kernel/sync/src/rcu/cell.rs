@@ -109,6 +109,22 @@ impl<P: Platform, T: Send> Drop for Retired<P, T> {
 }
 
 /// A pointer that readers follow without a lock, while updaters replace what it points to.
+///
+/// ```
+#[doc = doc_platform!()]
+/// use pawl_sync::rcu::{self, RcuBox, RcuCell};
+///
+/// static ROUTE: RcuCell<Threads, &str> = RcuCell::new();
+///
+/// ROUTE.replace(Some(RcuBox::try_new("north")?));
+/// let section = rcu::read();
+/// let route = ROUTE.get(&section);
+/// let old = ROUTE.replace(Some(RcuBox::try_new("south")?)).unwrap();
+/// assert_eq!(route, Some(&"north"));
+/// drop(section);
+/// assert_eq!(old.reclaim().into_inner(), "north");
+/// # Ok::<(), pawl_sync::OutOfMemory>(())
+/// ```
 pub struct RcuCell<P, T> {
     current: AtomicPtr<Version<T>>,
     platform: PhantomData<fn() -> P>,

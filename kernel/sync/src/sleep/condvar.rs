@@ -6,6 +6,24 @@ use crate::{MutexGuard, Platform, Wait, WaitError};
 
 /// Waits for a change in the data of a [`Mutex`](crate::Mutex). Waiters wake by priority, and can
 /// wake for no reason: test the condition in a loop.
+///
+/// ```
+#[doc = doc_platform!()]
+/// use pawl_sync::{Condvar, Mutex};
+///
+/// static JOB: Mutex<Threads, Option<u32>> = Mutex::new(None);
+/// static POSTED: Condvar<Threads> = Condvar::new();
+///
+/// Threads::spawn(1, 10, || {
+///     *JOB.lock() = Some(7);
+///     POSTED.notify_one();
+/// });
+/// let mut job = JOB.lock();
+/// while job.is_none() {
+///     POSTED.wait(&mut job);
+/// }
+/// assert_eq!(job.take(), Some(7));
+/// ```
 pub struct Condvar<P: Platform>(EventCount<P>);
 
 impl<P: Platform> Condvar<P> {

@@ -15,6 +15,22 @@ const CONTENDED: usize = 1;
 
 /// A sleeping lock whose owner inherits the priority of its highest waiter, through any chain of
 /// mutexes. Unlocking hands it straight to that waiter.
+///
+/// ```
+#[doc = doc_platform!()]
+/// use pawl_sync::{Mutex, Platform, Wait, WaitError};
+/// use std::time::Duration;
+///
+/// static TABLE: Mutex<Threads, Vec<u32>> = Mutex::new(Vec::new()).named("table");
+///
+/// let mut table = TABLE.lock();
+/// table.push(7);
+/// let impatient = Threads::spawn(1, 20, || {
+///     let deadline = Threads::now() + Duration::from_millis(1);
+///     TABLE.lock_with(Wait::until(deadline)).map(|table| table.len())
+/// });
+/// assert_eq!(impatient.join(), Err(WaitError::TimedOut));
+/// ```
 pub struct Mutex<P: Platform, T> {
     raw: RawMutex<P>,
     class: Class,

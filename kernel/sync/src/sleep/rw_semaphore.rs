@@ -129,7 +129,8 @@ impl<P: Platform, T> RwSemaphore<P, T> {
         never_given_up(self.write_with(Wait::FOREVER))
     }
 
-    /// Takes it for writing, unless the wait is given up. That lets in the readers behind it.
+    /// Takes it for writing, unless the wait is given up. That lets in the readers behind it, as
+    /// soon as the caller runs again.
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn write_with(&self, wait: Wait) -> Result<WriteGuard<'_, P, T>, WaitError> {
         self.acquire(WRITER, wait).map(|()| WriteGuard { lock: self, not_send: PhantomData })

@@ -5,6 +5,22 @@ use crate::{Platform, Wait, WaitError, might_sleep};
 
 /// Threads that wait for conditions of their own. Make a condition true, then wake the queue: no
 /// wake-up is lost, whenever it comes.
+///
+/// ```
+#[doc = doc_platform!()]
+/// use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+/// use pawl_sync::{Wait, WaitQueue};
+///
+/// static IS_READY: AtomicBool = AtomicBool::new(false);
+/// static CHANGED: WaitQueue<Threads> = WaitQueue::new();
+///
+/// let driver = Threads::spawn(1, 10, || CHANGED.wait_until(Wait::FOREVER, || IS_READY.load(SeqCst)));
+/// Threads::interrupt(|| {
+///     IS_READY.store(true, SeqCst);
+///     CHANGED.wake();
+/// });
+/// assert_eq!(driver.join(), Ok(()));
+/// ```
 pub struct WaitQueue<P: Platform> {
     shared: EventCount<P>,
     exclusive: EventCount<P>,

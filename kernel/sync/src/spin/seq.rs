@@ -10,6 +10,13 @@ use crate::{Platform, SpinLock};
 /// A reader that overlaps a write tries again. The words are atomics, which makes the copy that it
 /// throws away no data race. Writers exclude each other and turn interrupts off, so any context may
 /// read; an NMI handler, which can interrupt a writer, uses [`try_read`](Self::try_read).
+///
+/// ```
+#[doc = doc_platform!()]
+/// let clock = pawl_sync::SeqLock::<Threads, 2>::new([0, 999]);
+/// clock.update(|[seconds, _]| [seconds + 1, 0]);
+/// assert_eq!(clock.read(), [1, 0]);
+/// ```
 pub struct SeqLock<P, const N: usize> {
     /// Odd during a write.
     sequence: AtomicU64,

@@ -2,7 +2,7 @@
 
 use loom::sync::atomic::Ordering::Relaxed;
 use loom::sync::atomic::{AtomicBool, AtomicU32};
-use pawl_sync::{Completion, Condvar, Mutex, Wait, WaitQueue};
+use pawl_sync::{Completion, Condvar, Instant, IrqGuard, Mutex, Wait, WaitError, WaitQueue};
 
 use crate::explore::{Freeable, Plain, explore, reached};
 use crate::machine::Waiting::{Halts, Polls};
@@ -50,6 +50,27 @@ fn waking_all_races_with_a_timeout() {
             done.wait();
         };
         Model::run(timed, &[&|| done.wait(), &|| done.complete_all()]);
+    });
+}
+
+/// A stale timer looks at a task that was taken out with all the others, and that joins another line.
+#[test]
+fn a_task_waits_anew_only_after_its_visitors() {
+    explore(&[1, 1, 1], 3).check(|| {
+        let done = Completion::<Model>::new();
+        let waiter = || {
+            done.wait();
+            assert_eq!(pawl_sync::sleep::<Model>(SOON), WaitError::TimedOut);
+        };
+        let timer = || {
+            Model::until_blocked(0);
+            Model::task(0).expire(Instant::ZERO, &mut IrqGuard::enter());
+        };
+        let waker = || {
+            Model::until_blocked(0);
+            done.complete_all();
+        };
+        Model::run(waiter, &[&timer, &waker]);
     });
 }
 

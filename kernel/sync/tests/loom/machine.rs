@@ -130,6 +130,7 @@ impl Cpu {
     fn run(&self, work: impl FnOnce()) {
         *self.thread.borrow_mut() = Some(thread::current());
         work();
+        test_conditions();
         assert!(Model::context().is_preemptible(), "a section was left open");
         let model = model();
         if model.working.replace(model.working.get() - 1) == 1 {
@@ -209,13 +210,14 @@ impl Model {
 }
 
 /// Sets a scene: lets the others run until `condition` holds when one of them blocks or ends a
-/// section. It does not poll, because loom never finishes with two threads that do.
+/// section, and tests it. It does not poll, because loom never finishes with two threads that do.
 pub fn until(condition: impl Fn() -> bool) {
     if !condition() {
         // SAFETY: `test_conditions` takes it back before this function returns.
         let condition = unsafe {
             std::mem::transmute::<&dyn Fn() -> bool, &'static dyn Fn() -> bool>(&condition)
         };
+        test_conditions();
         here().awaits.set(Some(condition));
         thread::park();
     }

@@ -1,6 +1,6 @@
 //! The mutex and inheritance. The machine checks after each execution that no boost is left over.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 use pawl_sync::WaitError::TimedOut;
@@ -142,6 +142,70 @@ fn a_timeout_ripples_along_a_chain_that_is_coming_apart() {
 }
 
 #[test]
+fn a_timeout_takes_the_boost_from_the_whole_chain() {
+    explore(&[1, 2, 9], 2).check(|| {
+        let a = mutex();
+        let b = mutex();
+        let (guard, has_timed_out) = (a.lock(), Cell::new(false));
+        let low = || {
+            until(|| has_timed_out.get());
+            drop(guard);
+        };
+        let high = || {
+            Model::until_blocked(1);
+            assert_eq!(b.lock_with(SOON).err(), Some(TimedOut));
+            assert_eq!([0, 1].map(Model::priority), [2, 2]);
+            has_timed_out.set(true);
+        };
+        Model::run(low, &[&|| drop((b.lock(), a.lock())), &high]);
+    });
+}
+
+#[test]
+fn a_new_owner_inherits_from_the_waiters_that_remain() {
+    explore(&[1, 3, 2], 2).check(|| {
+        let (mutex, is_promoted) = (mutex(), Cell::new(false));
+        let guard = mutex.lock();
+        let first = || {
+            (1..3).for_each(Model::until_blocked);
+            drop(guard);
+            Model::task(2).set_base_priority(Priority::new(9));
+            is_promoted.set(true);
+        };
+        let second = || {
+            Model::until_blocked(2);
+            let _guard = mutex.lock();
+            until(|| is_promoted.get());
+            assert_eq!(Model::priority(1), 9);
+        };
+        Model::run(first, &[&second, &|| drop(mutex.lock())]);
+    });
+}
+
+#[test]
+fn a_line_that_changes_owner_takes_its_boost_from_the_whole_chain() {
+    explore(&[1, 2, 9], 1).check(|| {
+        let (mutex, line) = (mutex(), WaitLock::<Model, ()>::new(Order::Priority, ()));
+        let guard = mutex.lock();
+        // SAFETY: the task outlasts the test.
+        unsafe { line.lock(&mut IrqGuard::enter()).set_owner(Some(Model::task(1).into())) };
+        let low = || {
+            until(|| Model::priority(0) == 9);
+            let mut irq = IrqGuard::enter();
+            // SAFETY: there is no new owner.
+            unsafe { line.lock(&mut irq).set_owner(None) };
+            drop(irq);
+            until(|| Model::priority(0) == 2);
+            let waiters = line.lock(&mut IrqGuard::enter()).take_all();
+            drop(waiters);
+            drop(guard);
+        };
+        let high = || _ = line.lock(&mut IrqGuard::enter()).wait(Wait::FOREVER, 0).unwrap();
+        Model::run(low, &[&|| drop(mutex.lock()), &high]);
+    });
+}
+
+#[test]
 #[cfg_attr(feature = "checking", ignore = "the checker reports the cycle")]
 fn a_timeout_breaks_a_deadlock() {
     explore(&[1, 9], 5).reaching(&["timed out"]).check(|| {
@@ -203,7 +267,7 @@ fn a_task_that_waits_for_a_visitor_takes_interrupts() {
 fn a_timeout_finds_a_task_that_moves_to_another_line() {
     explore(&[9, 1, 1], 2).reaching(&["answered", "timed out"]).check(|| {
         let callers = WaitLock::<Model, ()>::new(Order::Priority, ());
-        let served = WaitLock::<Model, ()>::new(Order::Priority, ());
+        let served = OnceCell::new();
         let mut irq = IrqGuard::enter();
         let has_called = Cell::new(false);
         let client = || {
@@ -218,11 +282,13 @@ fn a_timeout_finds_a_task_that_moves_to_another_line() {
         };
         let server = || {
             until(|| has_called.get());
+            // Made this late, it reaches the timer only through the move.
+            let served = served.get_or_init(|| WaitLock::<Model, ()>::new(Order::Priority, ()));
             let mut irq = IrqGuard::enter();
             // SAFETY: the server does not wait, and its task and both lines outlast the test.
             unsafe {
                 served.lock(&mut irq).set_owner(Some(Model::current()));
-                callers.lock(&mut irq).move_first_to(&served);
+                callers.lock(&mut irq).move_first_to(served);
             }
             let mut line = served.lock(&mut irq);
             let client = line.take_first();

@@ -69,6 +69,24 @@ fn an_interruption_is_never_missed_and_ends_no_wait_after_it_is_cleared() {
 }
 
 #[test]
+fn an_interruption_carries_its_reason() {
+    explore(&[1, 1], 3).reaching(&["noticed"]).check(|| {
+        let reason = Plain::new(0);
+        let interrupter = || {
+            reason.set(7);
+            Model::task(1).interrupt();
+        };
+        let worker = || {
+            if Model::task(1).is_interrupted() {
+                assert_eq!(reason.get(), 7);
+                reached("noticed");
+            }
+        };
+        Model::run(interrupter, &[&worker]);
+    });
+}
+
+#[test]
 fn a_semaphore_may_be_freed_while_its_timer_fires() {
     explore(&[1, 1, 1], 3).reaching(&["freed"]).check(|| {
         let semaphore = Freeable::new(empty());

@@ -1,13 +1,13 @@
 //! The spinlocks. Their data is in loom's cells, so a lapse in exclusion or ordering fails a test.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use pawl_sync::spin::{Algorithm, Mcs, Queued, TestAndSet, Ticket};
-use pawl_sync::{RwSpinLock, SeqLock, SpinGuard, SpinLock};
+use pawl_sync::{Platform, PreemptGuard, RwSpinLock, SeqLock, SpinGuard, SpinLock};
 
 use crate::explore::{Plain, explore, reached};
 use crate::machine::Waiting::{Halts, Polls};
-use crate::machine::{Model, halted_on};
+use crate::machine::{Model, halted_on, until};
 
 type Lock<A> = SpinLock<Model, u32, A>;
 
@@ -126,14 +126,44 @@ fn the_queued_lock_has_a_pending_waiter_a_head_and_a_queue() {
     });
 }
 
+/// A first round, which is not explored, leaves its marks in the nodes of CPUs 2 and 3.
 #[test]
 fn the_queued_lock_reuses_its_nodes() {
-    explore(&[1, 1, 1], 2).check(|| {
-        let lock = Lock::<Queued>::new(0);
-        let add_twice = || (0..2).for_each(|_| *lock.lock() += 1);
-        Model::run(add_twice, &[&add_twice, &add_twice]);
-        assert_eq!(*lock.try_lock().expect("nothing is left in the lock"), 6);
-    });
+    for arrivals in [[1, 2, 3], [3, 2, 1]] {
+        explore(&[1, 1, 1, 1], 1).check(move || {
+            let (lock, turn, served) = (Lock::<Queued>::new(0), Cell::new(None), Cell::new(0));
+            let holder = || {
+                loom::stop_exploring();
+                let guard = lock.lock();
+                for cpu in 1..4 {
+                    turn.set(Some((0, cpu)));
+                    until(|| halted_on(cpu).is_some());
+                }
+                drop(guard);
+                until(|| served.get() == 3);
+                let guard = lock.lock();
+                for cpu in &arrivals[..2] {
+                    turn.set(Some((1, *cpu)));
+                    until(|| halted_on(*cpu).is_some());
+                }
+                loom::explore();
+                turn.set(Some((1, arrivals[2])));
+                // The end of a section lets the last one see its turn, and race with the release.
+                drop(PreemptGuard::<Model>::enter());
+                drop(guard);
+            };
+            let waiter = || {
+                let cpu = Model::cpu().index();
+                for round in 0..2 {
+                    until(|| turn.get() == Some((round, cpu)));
+                    *lock.lock() += 1;
+                    served.update(|served| served + 1);
+                }
+            };
+            Model::run(holder, &[&waiter, &waiter, &waiter]);
+            assert_eq!(*lock.try_lock().expect("nothing is left in the lock"), 6);
+        });
+    }
 }
 
 #[test]
