@@ -89,7 +89,7 @@ fn a_forgotten_guard_shows_in_its_task() {
 #[test]
 fn lock_both_takes_either_order_and_refuses_one_mutex_twice() {
     let _machine = machine();
-    let [a, b] = leak([0, 0].map(|value| Mutex::<Threads, u32>::new(value)));
+    let [a, b] = leak([(); 2].map(|()| Mutex::<Threads, u32>::new(0)));
     let threads = [(1, a, b), (2, b, a)].map(|(cpu, first, second)| {
         Threads::spawn(cpu, 1, move || {
             for _ in 0..200 {
