@@ -1,0 +1,189 @@
+//! The PC around the CPUs: its console, legacy devices and power switch. Their addresses are in
+//! [`pawl_abi::board`].
+
+use core::ops::Range;
+
+use acpi::address::AddressSpace;
+use pawl_abi::board::{Chipset, Device};
+use pawl_abi::syscall::PAGE_SIZE;
+use spin::Once;
+use x86::io::{inb, inl, inw, outb, outl, outw};
+
+use super::firmware::{self, Firmware};
+use super::{lapic, paging};
+use crate::mm::Access;
+
+const UART: u16 = *Device::Console.ports().start();
+const UART_INTERRUPTS: u16 = UART + 1;
+const UART_LINE_CONTROL: u16 = UART + 3;
+const UART_LINE_STATUS: u16 = UART + 5;
+
+struct Board {
+    chipset: Option<Chipset>,
+    has_console: bool,
+    has_rtc: bool,
+    /// The address of the sleep control register, on a board that has it in memory space.
+    sleep_control: Option<usize>,
+    /// The end of the physical addresses, and the local APIC's.
+    limit: u64,
+    local_apic: u64,
+}
+
+static BOARD: Once<Board> = Once::new();
+
+/// 115,200 baud, 8N1. The receiver is left alone: it may hold what was typed early.
+pub(super) fn init_console() {
+    let steps = [
+        (UART_LINE_CONTROL, 0x80),
+        (UART, 1),
+        (UART + 1, 0),
+        (UART_LINE_CONTROL, 3),
+        (UART_INTERRUPTS, 0),
+    ];
+    // SAFETY: the ports are the console's.
+    steps.into_iter().for_each(|(port, value)| unsafe { outb(port, value) });
+}
+
+/// Writes to the console by polling. It takes no lock, and gives up on a byte that cannot be sent.
+pub fn write_console(bytes: &[u8]) {
+    const CAN_SEND: u8 = 1 << 5;
+    // Under a hypervisor, a reader that is slow holds the port up for seconds.
+    const PATIENCE: u32 = 1 << 24;
+    for &byte in bytes {
+        // SAFETY: the ports are the console's.
+        unsafe {
+            if (0..PATIENCE).any(|_| inb(UART_LINE_STATUS) & CAN_SEND != 0) {
+                outb(UART, byte);
+            }
+        }
+    }
+}
+
+pub(super) fn init(firmware: &Firmware) {
+    if firmware.topology.has_8259 {
+        // Initialized as well as masked, so that a stray interrupt cannot look like an exception.
+        for (port, vectors, wiring) in [(0x20, 0x20, 4), (0xa0, 0x28, 2)] {
+            let steps = [
+                (port, 0x11),
+                (port + 1, vectors),
+                (port + 1, wiring),
+                (port + 1, 1),
+                (port + 1, 0xff),
+            ];
+            // SAFETY: the ports are the 8259's.
+            steps.into_iter().for_each(|(port, value)| unsafe { outb(port, value) });
+        }
+    }
+    let sleep_control = firmware.fadt.and_then(|fadt| {
+        let register = fadt.sleep_control_register().ok()??;
+        let is_usable =
+            register.address_space == AddressSpace::SystemMemory && register.address != 0;
+        paging::map_physical(is_usable.then_some(register.address)?, 1, Access::KERNEL_DEVICE).ok()
+    });
+    let (pci, rtc) = (*Device::Pci.ports().start(), *Device::Rtc.ports().start());
+    // SAFETY: these only select and read registers. A port without a device reads as all ones.
+    let (host_bridge, rtc_status, uart_status) = unsafe {
+        outl(pci, 1 << 31);
+        outb(rtc, 0x0d);
+        (inl(pci + 4), inb(rtc + 1), inb(UART_LINE_STATUS))
+    };
+    BOARD.call_once(|| Board {
+        chipset: (host_bridge != u32::MAX).then(|| Chipset::from_host_bridge(host_bridge)),
+        has_console: uart_status != u8::MAX,
+        has_rtc: rtc_status != u8::MAX,
+        sleep_control: sleep_control.map(|register| register as usize),
+        limit: paging::physical_limit(),
+        local_apic: lapic::address(),
+    });
+}
+
+pub(super) fn chipset() -> Option<Chipset> {
+    BOARD.get()?.chipset
+}
+
+/// Whether the board has the device.
+pub fn has_device(device: Device) -> bool {
+    BOARD.get().is_some_and(|board| match device {
+        Device::Console => board.has_console,
+        Device::Rtc => board.has_rtc,
+        Device::Pci => board.chipset.is_some(),
+        _ => false,
+    })
+}
+
+/// Whether any of these physical addresses is one that no driver may have, RAM apart: an interrupt
+/// controller's, or one that does not exist.
+pub fn is_kernel_device(range: &Range<u64>) -> bool {
+    let Some(board) = BOARD.get() else { return true };
+    let io_apics =
+        firmware::get().topology.io_apics.iter().map(|io_apic| u64::from(io_apic.address));
+    let shares_page = |address: u64| range.contains(&(address & !(PAGE_SIZE as u64 - 1)));
+    range.end > board.limit || io_apics.chain([board.local_apic]).any(shares_page)
+}
+
+/// Reads `width` bytes, 1, 2 or 4, from I/O space.
+///
+/// # Safety
+/// The ports must have been granted to the process that asks.
+#[inline]
+pub unsafe fn read_port(port: u16, width: u8) -> u32 {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match width {
+            1 => inb(port).into(),
+            2 => inw(port).into(),
+            _ => inl(port),
+        }
+    }
+}
+
+/// Writes `width` bytes, 1, 2 or 4, to I/O space.
+///
+/// # Safety
+/// As for [`read_port`].
+#[inline]
+pub unsafe fn write_port(port: u16, width: u8, value: u32) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match width {
+            1 => outb(port, value as u8),
+            2 => outw(port, value as u16),
+            _ => outl(port, value),
+        }
+    }
+}
+
+/// Asks the board to switch off (ACPI 16.1.7), and returns whether it knows how.
+pub fn power_off() -> bool {
+    let Some(board) = BOARD.get() else { return false };
+    let Firmware { fadt: Some(fadt), soft_off: Some(types), .. } = firmware::get() else {
+        return false;
+    };
+    let reduced = (types[0] & 7) << 2 | 1 << 5;
+    // SAFETY: the firmware names these registers for this purpose.
+    unsafe {
+        if let Some(register) = board.sleep_control {
+            (register as *mut u8).write_volatile(reduced);
+            return true;
+        }
+        if let Some(port) = firmware::port(fadt.sleep_control_register().ok().flatten()) {
+            outb(port, reduced);
+            return true;
+        }
+        let blocks = [fadt.pm1a_control_block().ok(), fadt.pm1b_control_block().ok().flatten()]
+            .map(firmware::port);
+        let Some(first) = blocks[0] else { return false };
+        // Legacy firmware may have to hand the registers over first (ACPI 4.8.2.5).
+        let is_in_acpi_mode = || inw(first) & 1 != 0;
+        if !is_in_acpi_mode()
+            && let Ok(port @ 1..) = u16::try_from(fadt.smi_cmd_port)
+        {
+            outb(port, fadt.acpi_enable);
+            (0..1_000_000).any(|_| is_in_acpi_mode());
+        }
+        for (port, sleep_type) in blocks.into_iter().flatten().zip(types) {
+            outw(port, inw(port) & !(7 << 10) | u16::from(sleep_type & 7) << 10 | 1 << 13);
+        }
+    }
+    true
+}

@@ -1,0 +1,217 @@
+//! The I/O APICs (Intel 82093AA data sheet, section 3).
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use bit_field::BitField;
+use pawl_abi::image::{Polarity, Trigger};
+use pawl_abi::{CpuId, CpuSet, Delivery, Gsi};
+use pawl_madt::{self as madt, Topology};
+use spin::Once;
+
+use super::{board, cpu, firmware, lapic, paging, trap};
+use crate::irq::{Vector, Wiring};
+use crate::mm::Access;
+use crate::smp;
+use crate::sync::SpinLock;
+
+const VERSION: u32 = 1;
+const REDIRECTION_TABLE: u32 = 0x10;
+/// What an 8-bit register number can reach.
+const MAX_PINS: u32 = 120;
+
+// Bits of the low word of a redirection entry.
+const LOWEST_PRIORITY: usize = 8;
+const LOGICAL: usize = 11;
+const ACTIVE_LOW: usize = 13;
+const LEVEL: usize = 15;
+const MASKED: usize = 16;
+
+struct IoApic {
+    gsis: Range<u32>,
+    /// The address of the select register, which with the window makes an access two steps.
+    registers: SpinLock<usize>,
+}
+
+static IO_APICS: Once<Vec<IoApic>> = Once::new();
+
+impl IoApic {
+    /// Gives `access` the window onto `register`.
+    fn with<R>(&self, register: u32, access: impl FnOnce(*mut u32) -> R) -> R {
+        let select = self.registers.lock_irq();
+        // SAFETY: the registers are mapped, and the lock is held.
+        unsafe { (*select as *mut u32).write_volatile(register) };
+        access((*select + 0x10) as *mut u32)
+    }
+
+    fn write(&self, register: u32, value: u32) {
+        // SAFETY: the window is mapped, and every vector has a handler.
+        self.with(register, |window| unsafe { window.write_volatile(value) });
+    }
+
+    fn probe(entry: &madt::IoApic) -> Option<Self> {
+        let is_sane = entry.address.is_multiple_of(16)
+            && !crate::mm::overlaps_ram(&(entry.address.into()..u64::from(entry.address) + 0x20));
+        let registers = paging::map_physical(
+            is_sane.then_some(entry.address)?.into(),
+            0x20,
+            Access::KERNEL_DEVICE,
+        )
+        .ok()?;
+        let mut io_apic =
+            Self { gsis: 0..0, registers: SpinLock::new(registers as usize).named("I/O APIC") };
+        // SAFETY: the window is mapped.
+        let version = io_apic.with(VERSION, |window| unsafe { window.read_volatile() });
+        let pins = (version.get_bits(16..24) + 1).min(MAX_PINS);
+        io_apic.gsis = entry.gsi_base..entry.gsi_base.checked_add(pins)?;
+        // Where nothing answers, the bus gives all zeros or all ones.
+        (version != 0 && version != u32::MAX).then_some(io_apic)
+    }
+}
+
+/// Masks every input but those that carry an NMI, which go to the boot CPU.
+pub(super) fn init(topology: &Topology) {
+    let probe = |entry: &madt::IoApic| {
+        let io_apic = IoApic::probe(entry);
+        if io_apic.is_none() {
+            log::warn!("no I/O APIC answers at {:#x}", entry.address);
+        }
+        io_apic
+    };
+    for io_apic in IO_APICS.call_once(|| topology.io_apics.iter().filter_map(probe).collect()) {
+        (0..io_apic.gsis.len() as u32)
+            .for_each(|pin| io_apic.write(REDIRECTION_TABLE + 2 * pin, 1 << MASKED));
+    }
+    for source in &topology.nmi_sources {
+        if let Some(mut pin) = Pin::locate(Gsi(source.gsi)) {
+            pin.retarget(CpuId::BOOT);
+            pin.write_low(
+                *{ lapic::DELIVER_NMI }.set_bit(ACTIVE_LOW, source.polarity == madt::Polarity::Low),
+            );
+        }
+    }
+}
+
+/// How an ISA line is wired: as the firmware says, or else as its bus is.
+pub fn isa_line(irq: u8) -> Wiring {
+    with_override(
+        Wiring { gsi: Gsi(irq.into()), trigger: Trigger::Edge, polarity: Polarity::High },
+        |entry| entry.irq == irq,
+    )
+}
+
+/// How `pin` (0 for INTA) of a slot on the root bus is wired. `line` is the firmware's entry in the
+/// function's Interrupt Line register.
+pub fn pci_line(slot: u8, pin: u8, line: u8) -> Option<Wiring> {
+    let on_bus = |gsi| Wiring { gsi, trigger: Trigger::Level, polarity: Polarity::Low };
+    match board::chipset()?.pci_gsi(slot, pin) {
+        Some(gsi) => Some(on_bus(gsi)),
+        None => (1..16)
+            .contains(&line)
+            .then(|| with_override(on_bus(Gsi(line.into())), |entry| entry.irq == line)),
+    }
+}
+
+fn with_override(usual: Wiring, applies: impl Fn(&&madt::Override) -> bool) -> Wiring {
+    let Some(entry) = firmware::get().topology.overrides.iter().find(applies) else { return usual };
+    let trigger = match entry.trigger {
+        madt::Trigger::Bus => usual.trigger,
+        madt::Trigger::Edge => Trigger::Edge,
+        madt::Trigger::Level => Trigger::Level,
+    };
+    let polarity = match entry.polarity {
+        madt::Polarity::Bus => usual.polarity,
+        madt::Polarity::High => Polarity::High,
+        madt::Polarity::Low => Polarity::Low,
+    };
+    Wiring { gsi: Gsi(entry.gsi), trigger, polarity }
+}
+
+/// One input of an interrupt controller.
+pub struct Pin {
+    io_apic: &'static IoApic,
+    /// The register of the entry's low word. The destination is in the next.
+    register: u32,
+    low: u32,
+}
+
+impl Pin {
+    fn locate(gsi: Gsi) -> Option<Self> {
+        let io_apic = IO_APICS.get()?.iter().find(|io_apic| io_apic.gsis.contains(&gsi.0))?;
+        let register = REDIRECTION_TABLE + 2 * (gsi.0 - io_apic.gsis.start);
+        Some(Self { io_apic, register, low: 1 << MASKED })
+    }
+
+    /// The masked input for `gsi`, unless there is none or it carries an NMI.
+    pub fn new(gsi: Gsi) -> Option<Self> {
+        let carries_nmi = firmware::get().topology.nmi_sources.iter().any(|nmi| nmi.gsi == gsi.0);
+        Self::locate(gsi).filter(|_| !carries_nmi)
+    }
+
+    /// How a line that is known only by its number is wired.
+    pub fn usual_wiring(gsi: Gsi) -> Wiring {
+        let (trigger, polarity) = if gsi.0 < 16 {
+            (Trigger::Edge, Polarity::High)
+        } else {
+            (Trigger::Level, Polarity::Low)
+        };
+        with_override(Wiring { gsi, trigger, polarity }, |entry| entry.gsi == gsi.0)
+    }
+
+    fn write_low(&mut self, low: u32) {
+        self.low = low;
+        self.io_apic.write(self.register, low);
+    }
+
+    fn write_destination(&self, destination: u32) {
+        self.io_apic.write(self.register + 1, destination << 24);
+    }
+
+    /// Sets what raises the masked input, and the vector at which it arrives.
+    pub fn wire(&mut self, wiring: Wiring, vector: Vector) {
+        let mut low = self.low;
+        low.set_bits(0..8, u32::from(trap::FIRST_DEVICE) + vector.index() as u32);
+        low.set_bit(ACTIVE_LOW, wiring.polarity == Polarity::Low);
+        self.write_low(*low.set_bit(LEVEL, wiring.trigger == Trigger::Level));
+    }
+
+    /// Masks or unmasks the input.
+    pub fn set_masked(&mut self, masked: bool) {
+        if self.low.get_bit(MASKED) != masked {
+            self.write_low(*{ self.low }.set_bit(MASKED, masked));
+        }
+    }
+
+    /// Whether one interrupt can be delivered to each of `cpus`.
+    ///
+    /// Several need logical addresses, of which there are eight. QEMU looks for them no further than
+    /// the first gap in the APIC ids.
+    pub fn can_reach_all(cpus: CpuSet) -> bool {
+        let is_online = |id| smp::online().iter().any(|cpu| cpu::hardware_id(cpu) == id);
+        let highest = cpus.iter().map(cpu::hardware_id).max().unwrap_or(0);
+        !cpus.has_several() || (highest < lapic::LOGICAL_IDS && (0..highest).all(is_online))
+    }
+
+    /// Delivers to each of `cpus`, which [can be reached](Self::can_reach_all), and are one for
+    /// lowest-priority delivery.
+    ///
+    /// An edge is lost on a masked input, so the entry stays live, and names a CPU after every write.
+    pub fn route(&mut self, delivery: Delivery, cpus: CpuSet) {
+        let logical = cpus.has_several();
+        if self.low.get_bit(LOGICAL) != logical {
+            // Where logical addresses work, this one names one online CPU in either mode.
+            self.write_destination(1);
+        }
+        let mut low = self.low;
+        self.write_low(
+            *low.set_bit(LOGICAL, logical).set_bit(LOWEST_PRIORITY, delivery == Delivery::Lowest),
+        );
+        let ids = cpus.iter().map(cpu::hardware_id);
+        self.write_destination(ids.map(|id| if logical { 1 << id } else { id }).sum());
+    }
+
+    /// Moves a route that has one CPU to another.
+    pub fn retarget(&mut self, cpu: CpuId) {
+        self.write_destination(cpu::hardware_id(cpu));
+    }
+}

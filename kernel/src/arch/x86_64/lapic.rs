@@ -1,0 +1,175 @@
+//! The local APIC, in xAPIC mode (SDM chapter 12).
+
+use core::sync::atomic::Ordering::SeqCst;
+
+use bit_field::BitField;
+use pawl_abi::{CpuId, Error, Priority};
+use pawl_madt::{Polarity, Topology};
+use x86::msr::{IA32_APIC_BASE, rdmsr, wrmsr};
+
+use super::paging::{self, PageTable};
+use super::{cpu, trap};
+use crate::mm::{Access, Account, PhysAddr, VirtAddr};
+use crate::smp::Ipi;
+
+/// A constant address, so that an access is one instruction.
+const BASE: usize = 0xffff_ffff_ff00_0000;
+pub(super) const END_OF_INTERRUPT: usize = BASE + Register::EndOfInterrupt as usize;
+
+/// The CPUs that the flat logical model can name: each is the bit of its APIC id.
+pub(super) const LOGICAL_IDS: u32 = 8;
+
+const MASKED: u32 = 1 << 16;
+pub(super) const DELIVER_NMI: u32 = 4 << 8;
+const DELIVER_INIT: u32 = 5 << 8;
+const DELIVER_START_UP: u32 = 6 << 8;
+const ASSERT: u32 = 1 << 14;
+
+#[derive(Clone, Copy)]
+pub(super) enum Register {
+    Id = 0x20,
+    TaskPriority = 0x80,
+    EndOfInterrupt = 0xb0,
+    LogicalDestination = 0xd0,
+    DestinationFormat = 0xe0,
+    Spurious = 0xf0,
+    Command = 0x300,
+    Destination = 0x310,
+    Timer = 0x320,
+    Lint0 = 0x350,
+    Lint1 = 0x360,
+    InitialCount = 0x380,
+    CurrentCount = 0x390,
+    Divider = 0x3e0,
+}
+
+impl Register {
+    #[inline(always)]
+    pub fn read(self) -> u32 {
+        // SAFETY: `map` has run, and no register minds being read.
+        unsafe { ((BASE + self as usize) as *const u32).read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn write(self, value: u32) {
+        // SAFETY: `map` has run, and every vector has a handler.
+        unsafe { ((BASE + self as usize) as *mut u32).write_volatile(value) };
+    }
+}
+
+/// Maps the registers. The CPU knows their address better than a table does.
+pub(super) fn map(address_in_table: u64) -> Result<(), Error> {
+    let address = address();
+    if address != address_in_table {
+        log::warn!("the MADT puts the local APIC at {address_in_table:#x}, not {address:#x}");
+    }
+    // SAFETY: only the boot CPU runs, and the page is the kernel's.
+    unsafe {
+        PageTable::kernel().map(
+            VirtAddr::new(BASE),
+            PhysAddr::new(address),
+            Access::KERNEL_DEVICE,
+            Account::kernel(),
+        )
+    }
+}
+
+pub(super) fn address() -> u64 {
+    // SAFETY: every CPU with long mode has the register.
+    (unsafe { rdmsr(IA32_APIC_BASE) }) & (paging::physical_limit() - 1) & !0xfff
+}
+
+/// Enables this CPU's local APIC.
+pub(super) fn init(topology: &Topology) {
+    const GLOBALLY_ENABLED: u64 = 1 << 11;
+    const X2APIC_MODE: u64 = 1 << 10;
+    const SOFTWARE_ENABLED: u32 = 1 << 8;
+    const DIVIDE_BY_ONE: u32 = 0b1011;
+    // SAFETY: the way out of x2APIC mode leads through the disabled state (SDM 12.12.5).
+    unsafe {
+        let base = rdmsr(IA32_APIC_BASE);
+        if base & X2APIC_MODE != 0 {
+            wrmsr(IA32_APIC_BASE, base & !(X2APIC_MODE | GLOBALLY_ENABLED));
+        }
+        wrmsr(IA32_APIC_BASE, base & !X2APIC_MODE | GLOBALLY_ENABLED);
+    }
+    let id = Register::Id.read() >> 24;
+    cpu::local(cpu::id()).apic_id.store(id as u8, SeqCst);
+    Register::Spurious.write(SOFTWARE_ENABLED | u32::from(trap::SPURIOUS));
+    Register::TaskPriority.write(0);
+    Register::DestinationFormat.write(u32::MAX);
+    Register::LogicalDestination.write(if id < LOGICAL_IDS { 1 << (24 + id) } else { 0 });
+    Register::Divider.write(DIVIDE_BY_ONE);
+    Register::Timer.write(trap::TIMER.into());
+
+    let uid = topology.cpus.iter().find(|cpu| cpu.apic_id == id).map(|cpu| cpu.uid);
+    for (lint, register) in (0..).zip([Register::Lint0, Register::Lint1]) {
+        let mut nmis = topology.local_nmis.iter();
+        let nmi = nmis.find(|nmi| nmi.lint == lint && (nmi.uid.is_none() || nmi.uid == uid));
+        register.write(
+            nmi.map_or(MASKED, |nmi| *{ DELIVER_NMI }.set_bit(13, nmi.polarity == Polarity::Low)),
+        );
+    }
+}
+
+/// Tells the controller that the interrupt in service has been handled.
+#[inline(always)]
+pub fn end_of_interrupt() {
+    Register::EndOfInterrupt.write(0);
+}
+
+/// Tells the controller the priority of the running thread, for lowest-priority delivery.
+pub fn set_task_priority(priority: Priority) {
+    const _: () = assert!(u8::MAX / 2 < trap::FIRST_DEVICE);
+    Register::TaskPriority.write(u32::from(priority.get() / 2));
+}
+
+pub(super) fn accepting_only_kicks(wait: impl FnOnce()) {
+    let priority = Register::TaskPriority.read();
+    Register::TaskPriority.write(u32::from(trap::KICK) - 1);
+    wait();
+    Register::TaskPriority.write(priority);
+}
+
+fn issue(command: u32) {
+    Register::Command.write(command | ASSERT);
+}
+
+/// Interrupts must be off. An NMI in between does no harm, since its handler names no destination.
+fn issue_to(apic_id: u32, command: u32) {
+    const BEING_SENT: usize = 12;
+    while Register::Command.read().get_bit(BEING_SENT) {
+        core::hint::spin_loop();
+    }
+    Register::Destination.write(apic_id << 24);
+    issue(command);
+}
+
+/// Interrupts `cpu`, which sees all that the caller wrote before. Interrupts must be off. An NMI
+/// handler may call it for its own CPU.
+pub fn send(cpu: CpuId, ipi: Ipi) {
+    const TO_SELF: u32 = 1 << 18;
+    let vector = u32::from(match ipi {
+        Ipi::Reschedule => trap::RESCHEDULE,
+        Ipi::Call => trap::CALL,
+        Ipi::Kick => trap::KICK,
+    });
+    // The CPU keeps stores in order, but the compiler does so only for volatile ones.
+    core::sync::atomic::compiler_fence(SeqCst);
+    if cpu == cpu::id() { issue(TO_SELF | vector) } else { issue_to(cpu::hardware_id(cpu), vector) }
+}
+
+/// Sends an NMI to every other online CPU.
+pub fn stop_others() {
+    for cpu in crate::smp::online().without(cpu::id()).iter() {
+        issue_to(cpu::hardware_id(cpu), DELIVER_NMI);
+    }
+}
+
+pub(super) fn send_init(apic_id: u32) {
+    issue_to(apic_id, DELIVER_INIT);
+}
+
+pub(super) fn send_start_up(apic_id: u32, page: u8) {
+    issue_to(apic_id, DELIVER_START_UP | u32::from(page));
+}

@@ -1,0 +1,280 @@
+//! Four-level page tables (SDM 5.5).
+
+use core::arch::asm;
+use core::ops::Range;
+use core::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicU64, fence};
+
+use pawl_abi::syscall::PAGE_SIZE;
+use pawl_abi::{CpuId, Error};
+
+use super::super::cpu;
+use super::{DIRECT_MAP, KERNEL_ROOT};
+use crate::mm::{Access, Account, PhysAddr, VirtAddr, frame};
+
+const PRESENT: u64 = 1;
+const WRITABLE: u64 = 1 << 1;
+const USER: u64 = 1 << 2;
+const UNCACHED: u64 = 3 << 3;
+const LARGE: u64 = 1 << 7;
+const GLOBAL: u64 = 1 << 8;
+/// Ours: the frame is freed with the mapping.
+const OWNED: u64 = 1 << 9;
+const NO_EXECUTE: u64 = 1 << 63;
+const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+
+const ENTRIES: usize = 512;
+const TOP_LEVEL: u32 = 3;
+
+/// The addresses that one table of the last level maps.
+pub const TABLE_SPAN: usize = span(1);
+
+/// The addresses that one entry of `level` maps. Pages are level 0.
+const fn span(level: u32) -> usize {
+    PAGE_SIZE << (9 * level)
+}
+
+/// Atomic because CPUs walk them and set their accessed bits. The callers' locks order the kernel's
+/// own accesses, so `Relaxed` pairs with nothing; `Release` publishes a frame to the walkers.
+type Table = [AtomicU64; ENTRIES];
+
+fn table_at(entry: u64) -> &'static Table {
+    // SAFETY: a table stays until the entry that names it has been cleared.
+    unsafe { &*PhysAddr::new(entry & ADDRESS).as_ptr() }
+}
+
+fn entry_for(table: &Table, address: usize, level: u32) -> &AtomicU64 {
+    &table[address / span(level) % ENTRIES]
+}
+
+fn flags(access: Access) -> u64 {
+    let flag = |condition, flag| if condition { flag } else { 0 };
+    PRESENT
+        | flag(access.writable, WRITABLE)
+        | flag(!access.executable, NO_EXECUTE)
+        | if access.user { USER } else { GLOBAL }
+        | flag(access.device, UNCACHED)
+        | flag(access.owned, OWNED)
+}
+
+/// The root of an address space. Roots are never freed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct PageTable(core::num::NonZeroU64);
+
+impl PageTable {
+    /// The table that maps nothing but the kernel.
+    pub fn kernel() -> Self {
+        Self(KERNEL_ROOT.load(SeqCst).try_into().expect("paging is set up"))
+    }
+
+    /// A table with the kernel's half, and nothing in the user's.
+    pub fn new() -> Result<Self, Error> {
+        let root = frame::allocate_zeroed(Account::kernel())?.get();
+        let halves = table_at(root).iter().zip(Self::kernel().root()).skip(ENTRIES / 2);
+        halves.for_each(|(new, kernel)| new.store(kernel.load(Relaxed), Relaxed));
+        Ok(Self(root.try_into().expect("frame 0 is never allocated")))
+    }
+
+    fn root(self) -> &'static Table {
+        table_at(self.0.get())
+    }
+
+    /// The entry for `address` at `level`, or that of a large page above it, with tables made on the way.
+    #[inline]
+    fn reach(
+        self,
+        address: usize,
+        level: u32,
+        account: &Account,
+    ) -> Result<&'static AtomicU64, Error> {
+        let mut entry = entry_for(self.root(), address, TOP_LEVEL);
+        for level in (level..TOP_LEVEL).rev() {
+            let mut value = entry.load(Relaxed);
+            if value == 0 {
+                value = frame::allocate_zeroed(account)?.get() | PRESENT | WRITABLE | USER;
+                entry.store(value, Release);
+            } else if value & LARGE != 0 {
+                break;
+            }
+            entry = entry_for(table_at(value), address, level);
+        }
+        Ok(entry)
+    }
+
+    /// Makes the tables that mapping `page` needs, charged to `account`.
+    ///
+    /// # Safety
+    /// Nobody else may be changing those tables.
+    pub unsafe fn prepare(self, page: VirtAddr, account: &Account) -> Result<(), Error> {
+        self.reach(page.get(), 0, account).map(drop)
+    }
+
+    /// Maps a page that is not mapped, or else fails with `Busy`.
+    ///
+    /// # Safety
+    /// As for [`prepare`](Self::prepare), and the frame must be the caller's to expose.
+    #[inline]
+    pub unsafe fn map(
+        self,
+        page: VirtAddr,
+        frame: PhysAddr,
+        access: Access,
+        account: &Account,
+    ) -> Result<(), Error> {
+        let entry = self.reach(page.get(), 0, account)?;
+        if entry.load(Relaxed) != 0 {
+            return Err(Error::Busy);
+        }
+        entry.store(frame.get() | flags(access), Release);
+        Ok(())
+    }
+
+    /// Adds whole pages to the direct map, and leaves alone those that are in it.
+    pub(super) fn map_direct(self, range: Range<u64>, access: Access) -> Result<(), Error> {
+        let mut physical = range.start as usize;
+        while physical < range.end as usize {
+            let fills_table =
+                physical.is_multiple_of(TABLE_SPAN) && physical + TABLE_SPAN <= range.end as usize;
+            let above = self.reach(DIRECT_MAP + physical, 1, Account::kernel())?;
+            let level = u32::from(fills_table && above.load(Relaxed) == 0);
+            let entry = self.reach(DIRECT_MAP + physical, level, Account::kernel())?;
+            if entry.load(Relaxed) == 0 {
+                entry.store(physical as u64 | flags(access) | (u64::from(level) * LARGE), Release);
+            }
+            physical += span(level);
+        }
+        Ok(())
+    }
+
+    fn find(self, address: VirtAddr) -> Option<&'static AtomicU64> {
+        let is_present = |entry: &&AtomicU64| entry.load(Relaxed) & PRESENT != 0;
+        let mut entry =
+            Some(entry_for(self.root(), address.get(), TOP_LEVEL)).filter(is_present)?;
+        for level in (0..TOP_LEVEL).rev() {
+            if entry.load(Relaxed) & LARGE == 0 {
+                entry = Some(entry_for(table_at(entry.load(Relaxed)), address.get(), level))
+                    .filter(is_present)?;
+            }
+        }
+        Some(entry)
+    }
+
+    /// Whether the kernel's table exists yet, and maps `address`.
+    pub fn kernel_maps(address: VirtAddr) -> bool {
+        let root = KERNEL_ROOT.load(SeqCst).try_into().map(Self);
+        address.get() >= DIRECT_MAP && root.is_ok_and(|root| root.find(address).is_some())
+    }
+
+    /// Unmaps a page of a kernel stack, and returns its frame, which CPUs may still have cached.
+    ///
+    /// # Safety
+    /// Nothing may use the page any more.
+    pub unsafe fn unmap(self, page: VirtAddr) -> Option<PhysAddr> {
+        self.find(page).map(|entry| PhysAddr::new(entry.swap(0, SeqCst) & ADDRESS))
+    }
+
+    /// Takes away the user pages in `range`, and the tables that map nothing outside `vacant`, which
+    /// includes `range` and its tables of the last level. It calls `flush` to make the CPUs forget
+    /// them, and then frees the tables and the owned frames to `account`.
+    ///
+    /// # Safety
+    /// Nobody else may be changing the table, and `vacant` must hold no other pages.
+    pub unsafe fn remove(
+        self,
+        range: Range<usize>,
+        vacant: Range<usize>,
+        flush: impl FnOnce(),
+        account: &Account,
+    ) {
+        let removal = Removal { range, vacant, account };
+        removal.hide(self.root(), 0, TOP_LEVEL);
+        // Pairs with the write of CR3 in `load`: a CPU is either seen to use the table, or sees it now.
+        fence(SeqCst);
+        flush();
+        removal.free(self.root(), 0, TOP_LEVEL);
+    }
+
+    /// Makes this CPU use the table, and forget the user pages that it has cached.
+    ///
+    /// # Safety
+    /// Interrupts must be off, and the table the kernel's or the running thread's.
+    #[inline(always)]
+    pub unsafe fn load(self) {
+        // SAFETY: every table maps the kernel.
+        unsafe {
+            asm!("mov gs:[{}], {root}", "mov cr3, {root}", const cpu::ROOT, root = in(reg) self.0.get(), options(nostack))
+        };
+    }
+
+    /// [`load`](Self::load)s the table unless this CPU uses it already.
+    ///
+    /// # Safety
+    /// As for `load`.
+    #[inline(always)]
+    pub unsafe fn ensure_loaded(self) {
+        let loaded: u64;
+        // SAFETY: GS points to the CPU's data; and the caller's promise.
+        unsafe {
+            asm!("mov {}, gs:[{}]", out(reg) loaded, const cpu::ROOT, options(readonly, nostack, preserves_flags));
+            if loaded != self.0.get() {
+                self.load();
+            }
+        }
+    }
+
+    /// Whether `cpu` may have the table's pages cached.
+    pub fn is_loaded_on(self, cpu: CpuId) -> bool {
+        cpu::local(cpu).root.load(SeqCst) == self.0.get()
+    }
+}
+
+struct Removal<'a> {
+    range: Range<usize>,
+    vacant: Range<usize>,
+    account: &'a Account,
+}
+
+impl Removal<'_> {
+    /// The used entries of a table at `base` that reach into the range, each with its first address.
+    fn entries(
+        &self,
+        table: &'static Table,
+        base: usize,
+        level: u32,
+    ) -> impl Iterator<Item = (&'static AtomicU64, usize)> {
+        let first = self.range.start.saturating_sub(base) / span(level);
+        let end = (self.range.end - base).div_ceil(span(level)).min(ENTRIES);
+        let entries = (first..end).map(move |index| (&table[index], base + index * span(level)));
+        entries.filter(|(entry, _)| entry.load(Relaxed) != 0)
+    }
+
+    fn is_vacant(&self, start: usize, level: u32) -> bool {
+        self.vacant.start <= start && start + span(level) <= self.vacant.end
+    }
+
+    fn hide(&self, table: &'static Table, base: usize, level: u32) {
+        for (entry, start) in self.entries(table, base, level) {
+            if self.is_vacant(start, level) {
+                entry.fetch_and(!PRESENT, Relaxed);
+            } else {
+                self.hide(table_at(entry.load(Relaxed)), start, level - 1);
+            }
+        }
+    }
+
+    fn free(&self, table: &'static Table, base: usize, level: u32) {
+        for (entry, start) in self.entries(table, base, level) {
+            let value = entry.load(Relaxed);
+            if level > 0 {
+                self.free(table_at(value), start, level - 1);
+            }
+            if self.is_vacant(start, level) {
+                entry.store(0, Relaxed);
+                if level > 0 || value & OWNED != 0 {
+                    // SAFETY: no table names the frame any more, and no CPU remembers it.
+                    unsafe { frame::free(PhysAddr::new(value & ADDRESS), self.account) };
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Starting the other CPUs, one at a time (SDM 10.4.4).
+
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicU8, AtomicUsize};
+use core::time::Duration;
+
+use pawl_abi::syscall::PAGE_SIZE;
+use pawl_abi::{CpuId, Error};
+use spin::Once;
+
+use super::{cpu, descriptors, firmware, lapic};
+use crate::boot::BootInfo;
+use crate::mm::{PhysAddr, VirtAddr, stack};
+use crate::sync::IrqGuard;
+use crate::time;
+
+/// What real mode can address. The kernel takes nothing from it but the trampoline's page.
+pub(super) const LOW_MEMORY: u64 = 1 << 20;
+/// The broadcast address of xAPIC.
+const BROADCAST: u32 = 255;
+/// Generous, for a hypervisor on a busy host.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+static TRAMPOLINE: Once<u64> = Once::new();
+/// The stack of the CPU that is expected, until it takes it or is given up on.
+pub(super) static INVITATION: AtomicUsize = AtomicUsize::new(0);
+static GUEST: AtomicU8 = AtomicU8::new(0);
+static EMERGENCY_STACKS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+
+unsafe extern "C" {
+    safe static trampoline_start: u8;
+    safe static trampoline_end: u8;
+}
+
+pub(super) fn choose_trampoline(info: &BootInfo) {
+    let is_free = |page: &u64| {
+        info.ram.iter().any(|ram| ram.contains(page)) && !info.image_pages().contains(page)
+    };
+    if let Some(page) = (0x8000..0x9_0000).step_by(PAGE_SIZE).find(is_free) {
+        TRAMPOLINE.call_once(|| page);
+    }
+}
+
+/// The hardware ids of the CPUs beside the boot CPU.
+pub fn secondary_cpus() -> impl Iterator<Item = u32> {
+    let ids = firmware::get().topology.cpus.iter().map(|cpu| cpu.apic_id);
+    ids.filter(|&id| id != cpu::hardware_id(CpuId::BOOT))
+}
+
+/// Resets CPUs that are not online, as each needs before [`start`].
+pub fn prepare(hardware_ids: impl Iterator<Item = u32>) {
+    let reset = |id| {
+        let _irq = IrqGuard::enter();
+        lapic::send_init(id);
+    };
+    if hardware_ids.filter(|&id| id < BROADCAST).map(reset).count() > 0 {
+        time::sleep_for(Duration::from_millis(10));
+    }
+}
+
+/// Has a CPU call [`start_secondary_cpu`](crate::boot::start_secondary_cpu) as `cpu`. It returns once
+/// that is bound to happen, or else says why it will not. The next call must wait until it has.
+pub fn start(hardware_id: u32, cpu: CpuId) -> Result<(), &'static str> {
+    if hardware_id >= BROADCAST {
+        return Err("xAPIC cannot address it");
+    }
+    let page = *TRAMPOLINE.get().ok_or("there is no RAM below 1 MiB to start it in")?;
+    let code = &raw const trampoline_start;
+    let length = &raw const trampoline_end as usize - code as usize;
+    // SAFETY: the page is mapped, and kept from the frame allocator.
+    unsafe { PhysAddr::new(page).as_ptr::<u8>().copy_from(code, length) };
+    let new_stack = || stack::permanent().map(VirtAddr::get).map_err(|_: Error| "out of memory");
+    // Those of a CPU that did not answer serve the next.
+    for slot in EMERGENCY_STACKS.iter().filter(|slot| slot.load(SeqCst) == 0) {
+        slot.store(new_stack()?, SeqCst);
+    }
+    GUEST.store(cpu.index() as u8, SeqCst);
+    INVITATION.store(new_stack()?, SeqCst);
+
+    let give_up = time::now() + PATIENCE;
+    let mut delay = Duration::from_micros(200);
+    // A CPU that has started ignores further start-up IPIs.
+    while INVITATION.load(SeqCst) != 0 && time::now() < give_up {
+        let irq = IrqGuard::enter();
+        lapic::send_start_up(hardware_id, (page / PAGE_SIZE as u64) as u8);
+        drop(irq);
+        time::sleep_for(delay);
+        delay += delay / 4;
+    }
+    if INVITATION.swap(0, SeqCst) == 0 {
+        return Ok(());
+    }
+    // It must not wake later, and take the invitation of another.
+    prepare([hardware_id].into_iter());
+    Err("it does not answer")
+}
+
+pub(super) extern "C" fn start_secondary_cpu() -> ! {
+    // SAFETY: this is the CPU's first step.
+    unsafe { cpu::init(CpuId::wrapping(GUEST.load(SeqCst).into())) };
+    let [nmi_stack, fault_stack] =
+        EMERGENCY_STACKS.each_ref().map(|top| VirtAddr::new(top.swap(0, SeqCst)));
+    descriptors::load(nmi_stack, fault_stack);
+    super::init_features();
+    lapic::init(&firmware::get().topology);
+    crate::boot::start_secondary_cpu()
+}

@@ -1,0 +1,108 @@
+//! Notifications: a word of bits that any context can set, and a thread can wait for.
+
+use pawl_abi::Error;
+
+use super::Endpoint;
+use crate::mm::{Account, Ref};
+use crate::sync::{IrqGuard, Order, SpinLock, Wait, WaitLock};
+
+/// A waiter is woken with the bits as its note, or with none if it cannot wait any longer.
+pub struct Notification(WaitLock<State>);
+
+struct State {
+    bits: u64,
+    /// Where the bits go instead. It is set at most once.
+    endpoint: Option<Ref<Endpoint>>,
+}
+
+const _: () = assert!(usize::BITS == u64::BITS, "a note holds the bits");
+
+impl Notification {
+    pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
+        Ref::new(Self(WaitLock::new(Order::Priority, State { bits: 0, endpoint: None })), account)
+    }
+
+    /// `bits` must not be 0.
+    #[inline]
+    pub fn signal(&self, bits: u64, irq: &mut IrqGuard) {
+        let mut line = self.0.lock(irq);
+        if let Some(waiter) = line.take_first() {
+            drop(line);
+            waiter.with_note(bits as usize).wake(irq);
+        } else if let Some(endpoint) = line.endpoint.clone() {
+            drop(line);
+            endpoint.signal(bits, irq);
+        } else {
+            line.bits |= bits;
+        }
+    }
+
+    #[inline]
+    pub fn wait(&self, wait: Wait, irq: &mut IrqGuard) -> Result<u64, Error> {
+        let mut line = self.0.lock(irq);
+        let bits = match core::mem::take(&mut line.bits) {
+            0 if line.endpoint.is_none() => line.wait(wait, 0)? as u64,
+            bits => bits,
+        };
+        if bits == 0 { Err(Error::Busy) } else { Ok(bits) }
+    }
+
+    pub fn bind(&self, endpoint: &Ref<Endpoint>, irq: &mut IrqGuard) -> Result<(), Error> {
+        let mut line = self.0.lock(irq);
+        if line.endpoint.is_some() {
+            return Err(Error::Busy);
+        }
+        line.endpoint = Some(endpoint.clone());
+        let (bits, waiters) = (core::mem::take(&mut line.bits), line.take_all());
+        drop(line);
+        waiters.wake(0, irq);
+        if bits != 0 {
+            endpoint.signal(bits, irq);
+        }
+        Ok(())
+    }
+}
+
+/// Certain bits of a certain notification.
+#[derive(Clone)]
+pub struct Signal {
+    notification: Ref<Notification>,
+    bits: u64,
+}
+
+impl Signal {
+    #[inline]
+    pub fn new(notification: Ref<Notification>, bits: u64) -> Result<Self, Error> {
+        if bits == 0 { Err(Error::InvalidArgument) } else { Ok(Self { notification, bits }) }
+    }
+
+    #[inline]
+    pub fn send(&self, irq: &mut IrqGuard) {
+        self.notification.signal(self.bits, irq);
+    }
+}
+
+/// The one listener to an event in the kernel.
+pub struct Subscription(SpinLock<Option<Signal>>);
+
+impl Subscription {
+    pub const fn new() -> Self {
+        Self(SpinLock::new(None).named("subscription"))
+    }
+
+    pub fn set(&self, signal: Option<Signal>) {
+        let former = core::mem::replace(&mut *self.0.lock_irq(), signal);
+        drop(former);
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.0.lock_irq().is_some()
+    }
+
+    /// Tells the listener, and returns whether there is one.
+    pub fn signal(&self) -> bool {
+        let mut irq = IrqGuard::enter();
+        let signal = self.0.lock_in(&irq).clone();
+        signal.inspect(|signal| signal.send(&mut irq)).is_some()
+    }
+}

@@ -1,0 +1,222 @@
+//! One interrupt line. It keeps its vector once it has one, so an interrupt that is still on its way
+//! when the last handler leaves can never reach the handlers of another line.
+
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use pawl_abi::image::{Polarity, Trigger};
+use pawl_abi::info::InterruptInfo;
+use pawl_abi::{CpuId, CpuSet, Delivery, Error, Gsi, MAX_CPUS};
+use pawl_sync::{NoPreemption, rcu};
+
+use super::steering::Steering;
+use super::storm::{self, Strain};
+use super::{Handler, Request, Route, Vector, Wiring};
+use crate::arch::interrupts::{Pin, VECTORS};
+use crate::sync::{IrqGuard, Kernel, RcuList, SpinLock};
+
+const UNASSIGNED: u32 = u32::MAX;
+
+static LINES: [Line; VECTORS] = [const { Line::new() }; VECTORS];
+
+pub(super) struct Action {
+    pub handler: NonNull<dyn Handler>,
+    pub seat: u32,
+    pub holds_line: bool,
+}
+
+// SAFETY: a handler is `Sync`.
+unsafe impl Send for Action {}
+// SAFETY: as above.
+unsafe impl Sync for Action {}
+
+pub(super) struct Line {
+    gsi: AtomicU32,
+    actions: RcuList<Action>,
+    is_level: AtomicBool,
+    strain: Strain,
+    pub steering: Steering,
+    /// `None` while it has no handlers.
+    pub state: SpinLock<Option<State>>,
+    /// `Relaxed`: statistics, which pair with nothing.
+    counts: [AtomicU64; MAX_CPUS],
+}
+
+pub(super) struct State {
+    pub pin: Pin,
+    wiring: Wiring,
+    route: Route,
+    shared: bool,
+    /// A bit for each handler.
+    seats: u32,
+    /// The seats that have yet to acknowledge.
+    holders: u32,
+    has_stormed: bool,
+}
+
+impl State {
+    fn update_mask(&mut self) {
+        self.pin.set_masked(self.seats == 0 || self.holders != 0 || self.has_stormed);
+    }
+}
+
+impl Line {
+    const fn new() -> Self {
+        Self {
+            gsi: AtomicU32::new(UNASSIGNED),
+            actions: RcuList::new(),
+            is_level: AtomicBool::new(false),
+            strain: Strain::new(),
+            steering: Steering::new(),
+            state: SpinLock::new(None).named("interrupt line"),
+            counts: [const { AtomicU64::new(0) }; MAX_CPUS],
+        }
+    }
+
+    #[inline]
+    pub fn at(vector: Vector) -> &'static Self {
+        &LINES[vector.index()]
+    }
+
+    fn vector(&self) -> Vector {
+        Vector::new((core::ptr::from_ref(self).addr() - LINES.as_ptr().addr()) / size_of::<Self>())
+    }
+
+    pub fn find(gsi: Gsi) -> Option<Vector> {
+        Vector::all().find(|&vector| Self::at(vector).gsi() == gsi).filter(|_| gsi.0 != UNASSIGNED)
+    }
+
+    /// The caller holds `SETUP`, as for `add`, `remove` and `reroute`.
+    pub fn assign(gsi: Gsi) -> Result<Vector, Error> {
+        Pin::new(gsi).ok_or(Error::NotFound)?;
+        let vector = Vector::all().find(|&vector| Self::at(vector).gsi().0 == UNASSIGNED);
+        vector.ok_or(Error::TableFull).inspect(|&vector| Self::at(vector).gsi.store(gsi.0, SeqCst))
+    }
+
+    pub fn gsi(&self) -> Gsi {
+        Gsi(self.gsi.load(SeqCst))
+    }
+
+    pub fn is_used(&self) -> bool {
+        self.state.lock_irq().is_some()
+    }
+
+    /// Changes the state, if there is one, and then masks the line or not as that now demands.
+    fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> Option<R> {
+        let mut state = self.state.lock_irq();
+        let state = state.as_mut()?;
+        let result = change(state);
+        state.update_mask();
+        Some(result)
+    }
+
+    /// Returns the new handler's seat.
+    pub fn add(&self, request: &Request, action: impl FnOnce(u32) -> Action) -> Result<u32, Error> {
+        let (wiring, route, shared) = (request.wiring, request.route, request.shared);
+        let seats = match &*self.state.lock_irq() {
+            Some(state) if !(state.shared && shared && state.wiring == wiring) => {
+                return Err(Error::Busy);
+            }
+            state => state.as_ref().map_or(0, |state| state.seats),
+        };
+        let seat = 1u32.checked_shl(seats.trailing_ones()).ok_or(Error::TableFull)?;
+        let mut pin = Pin::new(wiring.gsi).ok_or(Error::NotFound)?;
+        self.actions.push(action(seat)).map_err(|_| Error::OutOfMemory)?;
+        if seats == 0 {
+            pin.wire(wiring, self.vector());
+            self.is_level.store(wiring.trigger == Trigger::Level, SeqCst);
+            self.counts.iter().for_each(|count| count.store(0, Relaxed));
+            *self.state.lock_irq() =
+                Some(State { pin, wiring, route, shared, seats, holders: 0, has_stormed: false });
+            self.reroute(route)?;
+        }
+        self.update(|state| state.seats |= seat);
+        Ok(seat)
+    }
+
+    pub fn remove(&self, seat: u32) {
+        let was_last = self.update(|state| {
+            state.seats &= !seat;
+            state.seats == 0
+        });
+        self.actions.remove(|action| action.seat == seat);
+        self.release(seat);
+        if was_last == Some(true) {
+            let mut state = self.state.lock_irq();
+            self.steering.stop(self.vector());
+            *state = None;
+        }
+    }
+
+    #[inline]
+    pub fn release(&self, seat: u32) {
+        self.update(|state| state.holders &= !seat);
+    }
+
+    pub fn reroute(&self, route: Route) -> Result<(), Error> {
+        self.strain.reset();
+        let apply = |state: &mut State| {
+            (state.route, state.has_stormed) = (route, false);
+            if route.delivery == Delivery::Lowest {
+                let target = self.steering.start(self.vector(), route.cpus);
+                state.pin.route(route.delivery, CpuSet::only(target));
+            } else {
+                self.steering.stop(self.vector());
+                state.pin.route(route.delivery, route.cpus);
+            }
+        };
+        self.update(apply).ok_or(Error::NotFound)?;
+        if route.delivery == Delivery::Lowest {
+            // Every CPU passes through the scheduler, which sets its TPR and steers the line.
+            rcu::synchronize::<Kernel>();
+            super::steer(&IrqGuard::enter());
+        }
+        Ok(())
+    }
+
+    pub fn info(&self) -> Option<InterruptInfo> {
+        let read = |state: &mut State| (state.wiring, state.route, state.has_stormed);
+        let (wiring, route, has_stormed) = self.update(read)?;
+        Some(InterruptInfo {
+            gsi: wiring.gsi.0,
+            delivery: route.delivery as u8,
+            level: (wiring.trigger == Trigger::Level).into(),
+            active_low: (wiring.polarity == Polarity::Low).into(),
+            stormed: has_stormed.into(),
+            cpus: route.cpus.bits(),
+            counts: self.counts.each_ref().map(|count| count.load(Relaxed)),
+        })
+    }
+
+    #[inline(always)]
+    fn count(&self, cpu: CpuId) {
+        let count = &self.counts[cpu.index()];
+        count.store(count.load(Relaxed) + 1, Relaxed);
+    }
+}
+
+pub fn gsi_at(vector: Vector) -> Gsi {
+    Line::at(vector).gsi()
+}
+
+/// Runs a line's handlers.
+#[inline]
+pub fn handle(vector: Vector, irq: &mut IrqGuard) {
+    let line = Line::at(vector);
+    line.count(irq.cpu());
+    let mut is_claimed = false;
+    for action in line.actions.iter(&rcu::read::<Kernel>()) {
+        if action.holds_line {
+            // Before the handler, whose driver may acknowledge from another CPU at once.
+            line.update(|state| state.holders |= action.seat);
+        }
+        // SAFETY: a handler stays until a grace period after its action has left the list.
+        is_claimed |= unsafe { action.handler.as_ref() }.handle(irq);
+    }
+    if line.strain.add(is_claimed, line.is_level.load(SeqCst), irq)
+        && line.update(|state| core::mem::replace(&mut state.has_stormed, true)) == Some(false)
+    {
+        storm::report(vector);
+    }
+}

@@ -1,0 +1,168 @@
+//! The log of the kernel and the processes.
+//!
+//! A console process shows it. While there is none, the kernel prints it by polling the serial port.
+
+mod ring;
+
+use core::cell::UnsafeCell;
+use core::fmt;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::SeqCst;
+
+use log::{Level, LevelFilter, Metadata, Record};
+pub use ring::Line;
+use ring::{Ring, Unshown};
+
+use crate::arch::board::write_console;
+use crate::ipc::Subscription;
+use crate::sched::{self, preempt};
+use crate::sync::{Completion, Mutex, SpinLock};
+
+/// Apart from its lock, so that a panic can read it whoever holds that.
+struct SharedRing(UnsafeCell<Ring>);
+
+// SAFETY: `with_ring` and `drain` give it to one CPU at a time.
+unsafe impl Sync for SharedRing {}
+
+static RING: SharedRing = SharedRing(UnsafeCell::new(Ring::new()));
+static RING_LOCK: SpinLock<()> = SpinLock::new(()).named("log");
+static CONSOLE_PROCESS: Subscription = Subscription::new();
+/// Held while the kernel uses the serial port, or hands it over.
+static PORT: Mutex<()> = Mutex::new(()).named("serial port");
+static LINES_WAIT: Completion = Completion::new();
+/// Whether others than the kernel may have left the cursor within a line.
+static WAS_HANDED_OVER: AtomicBool = AtomicBool::new(false);
+
+/// The serial port, without any lock.
+pub struct Console;
+
+impl fmt::Write for Console {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        write(text.as_bytes());
+        Ok(())
+    }
+}
+
+fn write(bytes: &[u8]) {
+    bytes.chunks(1).for_each(|byte| write_console(if byte == b"\n" { b"\r\n" } else { byte }));
+}
+
+fn with_ring<R>(access: impl FnOnce(&mut Ring) -> R) -> R {
+    let _lock = RING_LOCK.lock_irq();
+    // SAFETY: the lock is held.
+    access(unsafe { &mut *RING.0.get() })
+}
+
+struct Logger;
+
+impl log::Log for Logger {
+    fn enabled(&self, _: &Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record) {
+        append(&Line::new(format_args!("pawl: {}{}", prefix(record.level()), record.args())));
+    }
+
+    fn flush(&self) {}
+}
+
+pub fn init() {
+    _ = log::set_logger(&Logger);
+    log::set_max_level(LevelFilter::Info);
+}
+
+/// What a line says of its level.
+pub fn prefix(level: Level) -> &'static str {
+    match level {
+        Level::Error => "ERROR ",
+        Level::Warn => "WARN ",
+        Level::Info | Level::Debug | Level::Trace => "",
+    }
+}
+
+/// Adds a line to the log as it is.
+pub fn print(text: fmt::Arguments) {
+    append(&Line::new(text));
+}
+
+/// Adds a line. Any context but an NMI may, unless it holds a lock of the scheduler.
+pub fn append(line: &Line) {
+    with_ring(|ring| ring.push(line));
+    if CONSOLE_PROCESS.signal() {
+        return;
+    }
+    if preempt::context().is_preemptible() {
+        print_unshown();
+    } else if sched::try_current().is_none() {
+        show_all(|| with_ring(Ring::next_unshown));
+    } else {
+        LINES_WAIT.complete();
+    }
+}
+
+fn show_all(mut next: impl FnMut() -> Option<Unshown>) {
+    while let Some(line) = next().map(Unshown::into_line) {
+        if WAS_HANDED_OVER.swap(false, SeqCst) {
+            write(b"\n");
+        }
+        write(line.as_bytes());
+        write(b"\n");
+    }
+}
+
+fn print_unshown() {
+    let _port = PORT.lock();
+    if !CONSOLE_PROCESS.signal() {
+        show_all(|| with_ring(Ring::next_unshown));
+    }
+}
+
+/// Prints what was logged where the caller could not sleep. A thread calls this in a loop.
+pub fn work() {
+    LINES_WAIT.wait();
+    print_unshown();
+}
+
+/// Prints what the console process has not yet taken, for a tool that cannot wait until it runs.
+pub fn hurry() {
+    let _port = PORT.lock();
+    WAS_HANDED_OVER.fetch_or(CONSOLE_PROCESS.is_taken(), SeqCst);
+    show_all(|| with_ring(Ring::next_unshown));
+    WAS_HANDED_OVER.fetch_or(CONSOLE_PROCESS.is_taken(), SeqCst);
+}
+
+/// Prints all that may not have been shown, and leaves the cursor at the start of a line.
+///
+/// # Safety
+/// Nothing else may ever run again.
+pub unsafe fn drain() {
+    // SAFETY: the caller's promise. At worst, a line that was being written is garbled.
+    let ring = unsafe { &mut *RING.0.get() };
+    if WAS_HANDED_OVER.swap(false, SeqCst) | ring.take_back() {
+        write(b"\n");
+    }
+    show_all(|| ring.next_unshown());
+}
+
+/// The first line that is kept from `number` on, and its number.
+pub fn read(number: u64) -> Option<(u64, Line)> {
+    with_ring(|ring| ring.get(number))
+}
+
+/// The next line for the console process to show.
+pub fn next_unshown() -> Option<Line> {
+    with_ring(Ring::next_unshown).map(Unshown::into_line)
+}
+
+/// Leaves the serial port to a console process, or with `None` takes it back.
+pub fn hand_over(console: Option<crate::ipc::Signal>) {
+    let port = PORT.lock();
+    if console.is_some() || CONSOLE_PROCESS.is_taken() {
+        WAS_HANDED_OVER.store(true, SeqCst);
+        with_ring(Ring::take_back);
+        CONSOLE_PROCESS.set(console);
+    }
+    drop(port);
+    print_unshown();
+}

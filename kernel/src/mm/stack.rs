@@ -1,0 +1,91 @@
+//! Kernel stacks. Each lies at the top of a slot whose lower half is never mapped.
+
+use pawl_abi::Error;
+use pawl_abi::syscall::PAGE_SIZE;
+
+use super::{Access, Account, VirtAddr, frame};
+use crate::arch::paging::{KERNEL_STACKS, PageTable, TABLE_SPAN, flush_kernel_page};
+use crate::smp;
+use crate::sync::SpinLock;
+
+const PAGES: usize = 4;
+const SLOT: usize = 2 * PAGES * PAGE_SIZE;
+/// The most kernel stacks, and so threads, in a machine.
+pub const MAX_STACKS: usize = 16384;
+
+/// Bit N is set if slot N is free.
+static FREE: SpinLock<[u64; MAX_STACKS / 64]> =
+    SpinLock::new([0; MAX_STACKS / 64]).named("stack slots");
+
+/// Makes the page tables for as many slots as the RAM could fill, so that they never change again.
+pub(super) fn init() -> Result<(), Error> {
+    let slots = (frame::total() / (PAGES * PAGE_SIZE)).min(MAX_STACKS) / 64 * 64;
+    for address in (KERNEL_STACKS..KERNEL_STACKS + slots * SLOT).step_by(TABLE_SPAN) {
+        // SAFETY: only the boot CPU runs.
+        unsafe { PageTable::kernel().prepare(VirtAddr::new(address), Account::kernel())? };
+    }
+    FREE.lock()[..slots / 64].fill(u64::MAX);
+    Ok(())
+}
+
+/// Dropping it may sleep.
+pub(crate) struct KernelStack {
+    slot: usize,
+    account: &'static Account,
+}
+
+impl KernelStack {
+    pub fn new(account: &'static Account) -> Result<Self, Error> {
+        let stack = Self { slot: claim_slot()?, account };
+        for page in stack.pages() {
+            // SAFETY: the slot is this stack's, and its tables exist.
+            unsafe {
+                PageTable::kernel().map(
+                    page,
+                    frame::allocate(account)?,
+                    Access::KERNEL_DATA,
+                    account,
+                )?
+            };
+        }
+        Ok(stack)
+    }
+
+    pub fn top(&self) -> VirtAddr {
+        VirtAddr::new(KERNEL_STACKS + (self.slot + 1) * SLOT)
+    }
+
+    fn pages(&self) -> [VirtAddr; PAGES] {
+        core::array::from_fn(|page| VirtAddr::new(self.top().get() - (page + 1) * PAGE_SIZE))
+    }
+}
+
+fn claim_slot() -> Result<usize, Error> {
+    let mut free = FREE.lock();
+    let word = free.iter().position(|&bits| bits != 0).ok_or(Error::TableFull)?;
+    let bit = free[word].trailing_zeros() as usize;
+    free[word] &= !(1 << bit);
+    Ok(word * 64 + bit)
+}
+
+impl Drop for KernelStack {
+    fn drop(&mut self) {
+        let pages = self.pages();
+        // SAFETY: nothing runs on a stack that is dropped.
+        let frames = pages.map(|page| unsafe { PageTable::kernel().unmap(page) });
+        smp::call(smp::online(), &|| pages.into_iter().for_each(flush_kernel_page));
+        // SAFETY: they were allocated in `new`, and no CPU remembers them.
+        frames.into_iter().flatten().for_each(|frame| unsafe { frame::free(frame, self.account) });
+        FREE.lock()[self.slot / 64] |= 1 << (self.slot % 64);
+    }
+}
+
+/// The top of a new stack that is never freed.
+pub(crate) fn permanent() -> Result<VirtAddr, Error> {
+    Ok(core::mem::ManuallyDrop::new(KernelStack::new(Account::kernel())?).top())
+}
+
+/// Whether a fault of the kernel at `address` was its stack running into the guard below.
+pub(crate) fn is_overflow(address: VirtAddr, stack_pointer: VirtAddr) -> bool {
+    address.get().abs_diff(stack_pointer.get()) < SLOT / 2
+}

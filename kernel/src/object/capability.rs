@@ -1,0 +1,98 @@
+//! A reference to a kernel object, with rights.
+
+use pawl_abi::{Error, Rights};
+
+use super::Interrupt;
+use crate::ipc::{Endpoint, Notification};
+use crate::mm::{Memory, Ref};
+use crate::sched::Thread;
+
+#[derive(Clone)]
+pub enum Object {
+    Endpoint(Ref<Endpoint>),
+    Notification(Ref<Notification>),
+    Thread(Ref<Thread>),
+    Memory(Ref<Memory>),
+    Interrupt(Ref<Interrupt>),
+    Ports(Ports),
+}
+
+/// A range of I/O ports.
+#[derive(Clone, Copy)]
+pub struct Ports {
+    pub first: u16,
+    pub last: u16,
+}
+
+impl Ports {
+    /// The port and width of an access, if all of it lies in the range.
+    #[inline]
+    pub fn locate(self, offset: u64, width: u64) -> Result<(u16, u8), Error> {
+        if !matches!(width, 1 | 2 | 4) {
+            return Err(Error::InvalidArgument);
+        }
+        let is_inside = offset.saturating_add(width - 1) <= u64::from(self.last - self.first);
+        is_inside.then(|| (self.first + offset as u16, width as u8)).ok_or(Error::Denied)
+    }
+}
+
+/// Dropping one may sleep.
+pub struct Capability {
+    object: Object,
+    rights: Rights,
+}
+
+macro_rules! accessors {
+    ($($name:ident: $variant:ident -> $type:ty;)*) => {$(
+        /// The object, if it is of this kind and the capability has `rights`.
+        #[inline(always)]
+        pub fn $name(&self, rights: Rights) -> Result<&$type, Error> {
+            let Object::$variant(object) = &self.object else { return Err(Error::BadHandle) };
+            self.require(rights).map(|()| object)
+        }
+    )*};
+}
+
+impl Capability {
+    pub fn new(object: Object, rights: Rights) -> Self {
+        let capability = Self { object, rights };
+        _ = capability.endpoint(Rights::READ).inspect(|endpoint| endpoint.add_receive_right());
+        capability
+    }
+
+    accessors! {
+        endpoint: Endpoint -> Ref<Endpoint>;
+        notification: Notification -> Ref<Notification>;
+        thread: Thread -> Ref<Thread>;
+        memory: Memory -> Ref<Memory>;
+        interrupt: Interrupt -> Ref<Interrupt>;
+        ports: Ports -> Ports;
+    }
+
+    pub fn is_thread(&self) -> bool {
+        matches!(self.object, Object::Thread(_))
+    }
+
+    pub fn rights(&self) -> Rights {
+        self.rights
+    }
+
+    #[inline(always)]
+    pub fn require(&self, rights: Rights) -> Result<(), Error> {
+        if self.rights.contains(rights) { Ok(()) } else { Err(Error::Denied) }
+    }
+
+    /// A copy with the same rights or fewer. A thread has one handle, which its locks' words name.
+    pub fn duplicate(&self, rights: Rights) -> Result<Self, Error> {
+        if self.is_thread() {
+            return Err(Error::BadHandle);
+        }
+        self.require(rights).map(|()| Self::new(self.object.clone(), rights))
+    }
+}
+
+impl Drop for Capability {
+    fn drop(&mut self) {
+        _ = self.endpoint(Rights::READ).inspect(|endpoint| endpoint.drop_receive_right());
+    }
+}

@@ -1,0 +1,86 @@
+//! Turns what the manifest grants a process into capabilities.
+
+use pawl_abi::board::Device;
+use pawl_abi::image::{Grant, Line, Route};
+use pawl_abi::{CpuSet, Delivery, Error, GrantKind, Rights};
+
+use super::{Capability, Interrupt, Object, Ports, Process, system};
+use crate::arch::board::has_device;
+use crate::arch::interrupts::{Pin, isa_line};
+use crate::irq::{self, Wiring};
+use crate::mm::Memory;
+use crate::smp;
+
+impl Process {
+    /// A new capability for the grant of this kind and name.
+    pub fn open_grant(&'static self, kind: GrantKind, name: &[u8]) -> Result<Capability, Error> {
+        let named = self.spec.grants.iter().filter(|grant| grant.name().as_bytes() == name);
+        let mut opened = named.filter_map(|grant| self.open(kind, grant).transpose());
+        opened.next().unwrap_or(Err(Error::NotFound))
+    }
+
+    /// `None` if the grant gives nothing of this kind.
+    fn open(&'static self, kind: GrantKind, grant: &Grant) -> Result<Option<Capability>, Error> {
+        let (object, rights) = match (kind, *grant) {
+            (_, Grant::Device(device)) if !has_device(device) => return Ok(None),
+            // A server may call itself, from another thread.
+            (GrantKind::Serve, Grant::Serve(name)) => {
+                (Object::Endpoint(system().service(name)?.clone()), Rights::ALL)
+            }
+            (GrantKind::Call, Grant::Call(name)) => {
+                (Object::Endpoint(system().service(name)?.clone()), Rights::WRITE)
+            }
+            (GrantKind::Region, Grant::Region { name, writable }) => (
+                Object::Memory(system().region(name)?.clone()),
+                if writable { Rights::ALL } else { Rights::READ },
+            ),
+            (GrantKind::Mmio, Grant::Mmio { address, size, .. }) => {
+                (Object::Memory(Memory::device(address, size, self.account)?), Rights::ALL)
+            }
+            (GrantKind::Ports, _) => {
+                let Some(ports) = grant.ports() else { return Ok(None) };
+                (Object::Ports(Ports { first: *ports.start(), last: *ports.end() }), Rights::ALL)
+            }
+            (GrantKind::Interrupt, Grant::Device(device)) => {
+                let Some(irq) = device.isa_irq() else { return Ok(None) };
+                (self.interrupt(isa_line(irq), Route::DEFAULT, false)?, Rights::ALL)
+            }
+            (
+                GrantKind::Interrupt,
+                Grant::Interrupt { line, trigger, polarity, shared, route, .. },
+            ) => {
+                let usual = match line {
+                    Line::Isa(irq) => isa_line(irq),
+                    Line::Gsi(gsi) => Pin::usual_wiring(gsi),
+                    _ => return Ok(None),
+                };
+                let (trigger, polarity) =
+                    (trigger.unwrap_or(usual.trigger), polarity.unwrap_or(usual.polarity));
+                (self.interrupt(Wiring { trigger, polarity, ..usual }, route, shared)?, Rights::ALL)
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(Capability::new(object, rights | Rights::TRANSFER)))
+    }
+
+    /// An interrupt on the online CPUs of `route`, or on the process's default ones.
+    pub fn interrupt(
+        &'static self,
+        wiring: Wiring,
+        route: Route,
+        shared: bool,
+    ) -> Result<Object, Error> {
+        let cpus = match route.delivery {
+            _ if !route.cpus.is_empty() => route.cpus & smp::online(),
+            Delivery::Fixed => self.cpus().iter().take(1).collect::<CpuSet>(),
+            _ => self.cpus(),
+        };
+        Interrupt::new(wiring, irq::Route::new(route.delivery, cpus)?, shared, self.account)
+            .map(Object::Interrupt)
+    }
+
+    /// Whether it drives the console, and so shows the log.
+    pub fn is_console(&self) -> bool {
+        self.spec.grants.contains(&Grant::Device(Device::Console))
+    }
+}

@@ -1,0 +1,17 @@
+//! Processes, and the capabilities through which they reach everything else.
+
+mod capability;
+mod grant;
+mod handles;
+mod interrupt;
+mod loader;
+mod process;
+mod system;
+mod user_thread;
+
+pub use capability::{Capability, Object, Ports};
+pub use handles::Handles;
+pub use interrupt::Interrupt;
+pub use process::Process;
+pub use system::{run_system, system};
+pub use user_thread::{Entry, UserThread, current_process, exit_thread, fault};

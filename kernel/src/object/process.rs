@@ -1,0 +1,238 @@
+//! A process of the manifest. It lasts for ever, and each run fills it afresh.
+//!
+//! It goes from `Stopped` to `Running`, to `Ended` when it exits or faults, and back to `Stopped` once
+//! all that it held has been freed.
+
+use alloc::boxed::Box;
+
+use pawl_abi::image::{self, Grant};
+use pawl_abi::info::{Cause, ProcessInfo, ProcessState, name_field};
+use pawl_abi::{CpuSet, Error, Priority, Privileges, ProcessId};
+use pawl_sync::{MutexGuard, rcu};
+
+use super::{Entry, Handles, loader, system};
+use crate::ipc::Futexes;
+use crate::mm::{Account, AddressSpace, Placement, Ref, VirtAddr};
+use crate::sched::{self, Budget, Spec, Thread};
+use crate::sync::{Kernel, Mutex, Wait};
+use crate::{logging, smp};
+
+/// What the ABI leaves free at the top of the first stack.
+const RUNTIME_BYTES: usize = 64;
+
+pub struct Process {
+    pub handles: Handles,
+    pub futexes: Futexes,
+    pub space: AddressSpace,
+    pub account: &'static Account,
+    pub spec: &'static image::Process<'static>,
+    index: u8,
+    program: &'static [u8],
+    life: Mutex<Life>,
+    /// Held throughout a start or a stop.
+    control: Mutex<()>,
+}
+
+pub(super) struct Life {
+    state: ProcessState,
+    runs: u32,
+    pub id: Option<ProcessId>,
+    /// Those that have not begun to exit.
+    pub threads: usize,
+    pub budget: Option<Ref<Budget>>,
+    cause: Cause,
+    detail: u64,
+    pc: u64,
+}
+
+impl Process {
+    pub(super) fn new(
+        index: u8,
+        spec: &'static image::Process,
+        program: &'static [u8],
+    ) -> Result<Self, Error> {
+        let account = Box::leak(Box::new(Account::new(spec.memory as usize)));
+        let life = Life {
+            state: ProcessState::Stopped,
+            runs: 0,
+            id: None,
+            threads: 0,
+            budget: None,
+            cause: Cause::None,
+            detail: 0,
+            pc: 0,
+        };
+        Ok(Self {
+            handles: Handles::new(account),
+            futexes: Futexes::new(),
+            space: AddressSpace::new(account)?,
+            account,
+            spec,
+            index,
+            program,
+            life: Mutex::new(life).named("process"),
+            control: Mutex::new(()).named("process control"),
+        })
+    }
+
+    /// The online CPUs that it may use.
+    pub fn cpus(&self) -> CpuSet {
+        self.spec.cpus & smp::online()
+    }
+
+    pub fn require(&self, privileges: Privileges) -> Result<(), Error> {
+        if self.spec.privileges.contains(privileges) { Ok(()) } else { Err(Error::Denied) }
+    }
+
+    pub fn is_supervisor(&self) -> bool {
+        self.require(Privileges::SUPERVISE).is_ok()
+    }
+
+    pub fn info(&self) -> ProcessInfo {
+        let life = self.life.lock();
+        ProcessInfo {
+            id: life.id.map_or(0, ProcessId::raw),
+            state: life.state as u8,
+            cause: life.cause as u8,
+            priority: self.spec.priority.get(),
+            ceiling: self.spec.ceiling.get(),
+            detail: life.detail,
+            pc: life.pc,
+            cpus: self.cpus().bits(),
+            memory_used: self.account.used() as u64,
+            memory_quota: self.spec.memory,
+            period: self.spec.period,
+            budget: self.spec.budget,
+            name: name_field(self.spec.name),
+        }
+    }
+
+    /// Keeps the process from ending, or fails if it has.
+    pub(super) fn while_running(&self) -> Result<MutexGuard<'_, Kernel, Life>, Error> {
+        Some(self.life.lock())
+            .filter(|life| life.state == ProcessState::Running)
+            .ok_or(Error::Interrupted)
+    }
+
+    /// Changes how a thread is scheduled, unless the process has ended: from then on its threads only
+    /// hurry to their exit.
+    pub fn reschedule(&self, change: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+        let _life = self.while_running()?;
+        change()
+    }
+
+    /// Makes calls to its services fail, or wait.
+    pub(super) fn set_services_stopped(&self, is_stopped: bool) {
+        for grant in &self.spec.grants {
+            if let Grant::Serve(name) = grant {
+                _ = system().service(name).inspect(|endpoint| endpoint.set_stopped(is_stopped));
+            }
+        }
+    }
+
+    /// Loads the program and starts its first thread.
+    pub fn start(&'static self) -> Result<ProcessId, Error> {
+        let _control = self.control.lock();
+        if self.life.lock().state != ProcessState::Stopped {
+            return Err(Error::Busy);
+        }
+        self.launch().inspect_err(|_| self.release())
+    }
+
+    fn launch(&'static self) -> Result<ProcessId, Error> {
+        let (spec, cpus) = (self.spec, self.cpus());
+        if cpus.is_empty() {
+            return Err(Error::NoSuchCpu);
+        }
+        let address = loader::load(self.program, &self.space)?;
+        let stack = self.space.allocate(spec.stack, Placement::Stack)?;
+        let entry = Entry {
+            address,
+            stack_top: VirtAddr::new(stack.end.get() - RUNTIME_BYTES),
+            argument: 0,
+        };
+        let budget = (spec.budget != 0)
+            .then(|| Budget::new(spec.budget, spec.period, self.account))
+            .transpose()?;
+
+        let mut life = self.life.lock();
+        let id = ProcessId::new(self.index, life.runs);
+        (life.id, life.runs, life.budget) = (Some(id), life.runs.wrapping_add(1), budget);
+        let (thread, _) = self.new_thread(
+            &mut life,
+            Spec { affinity: cpus, ..Spec::new("main", spec.priority) },
+            entry,
+        )?;
+        life.state = ProcessState::Running;
+        drop(life);
+        self.set_services_stopped(false);
+        thread.start();
+        Ok(id)
+    }
+
+    /// Notes why it has ended, unless it has already, and kills its threads.
+    pub fn end(&self, cause: Cause, detail: u64, pc: u64) {
+        if let Ok(mut life) = self.while_running() {
+            (life.state, life.cause, life.detail, life.pc) =
+                (ProcessState::Ended, cause, detail, pc);
+            drop(life);
+            self.kill_threads();
+            if cause != Cause::Stopped {
+                system().report_end(self);
+            }
+        }
+    }
+
+    /// Counts a thread out, and ends the process with its last.
+    pub(super) fn note_exit(&self) {
+        let mut life = self.life.lock();
+        life.threads -= 1;
+        if life.threads == 0 {
+            drop(life);
+            self.end(Cause::Exited, 0, 0);
+        }
+    }
+
+    fn threads(&self) -> impl Iterator<Item = Ref<Thread>> {
+        sched::threads_from(0).filter(|thread| thread.user.belongs_to(self))
+    }
+
+    /// A thread has to run in order to exit. Each gets the caller's priority, and every CPU, so that
+    /// nothing that the caller outranks can hold it up.
+    fn kill_threads(&self) {
+        let priority = sched::current().priority().max(Priority::MIN);
+        for thread in self.threads() {
+            thread.kill();
+            _ = thread.set_priority(thread.task().base_priority().max(priority));
+            _ = thread.set_affinity(smp::online());
+        }
+    }
+
+    /// Ends it if it still runs, and frees all that it holds. The caller must be none of its threads.
+    pub fn stop(&self, is_restarting: bool) {
+        let _control = self.control.lock();
+        self.set_services_stopped(!is_restarting);
+        self.end(Cause::Stopped, 0, 0);
+        if self.life.lock().state == ProcessState::Ended {
+            self.kill_threads();
+            self.threads().for_each(|thread| _ = thread.join(Wait::FOREVER));
+            self.release();
+        }
+    }
+
+    /// The caller holds `control`, and the process has no threads.
+    fn release(&self) {
+        if self.is_console() {
+            logging::hand_over(None);
+        }
+        if self.is_supervisor() {
+            system().process_ended.set(None);
+        }
+        // SAFETY: only the process's own threads use its handles.
+        unsafe { self.handles.clear() };
+        self.space.clear();
+        rcu::barrier::<Kernel>();
+        let mut life = self.life.lock();
+        (life.state, life.budget) = (ProcessState::Stopped, None);
+    }
+}

@@ -1,0 +1,280 @@
+//! Carrying out the scheduler's decisions.
+
+use core::mem::offset_of;
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicU8;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use pawl_abi::trace::Kind;
+use pawl_abi::{CpuId, CpuSet, Instant, MAX_CPUS, Priority};
+use pawl_sched::{Activity, Entity, Machine, RunQueue, Scheduler, Switch};
+use pawl_sync::{Level, NoPreemption, rcu};
+
+use super::{Thread, current, preempt};
+use crate::arch::{clock, cpu};
+use crate::sync::{IrqGuard, SpinLock};
+use crate::{irq, trace};
+
+static SCHEDULER: Scheduler<SpinLock<()>> =
+    Scheduler::new([const { RunQueue::new(SpinLock::new(()).named("run queue")) }; MAX_CPUS]);
+
+/// Reasons for a switch to do more than change registers. One test covers them all.
+pub enum Hooks {}
+
+impl Hooks {
+    // A thread's.
+    const FLOAT: u8 = 1;
+    pub(super) const ALLOWANCE: u8 = 2;
+    // The machine's.
+    pub const STEERING: u8 = 4;
+    pub const TRACE: u8 = 8;
+}
+
+static MACHINE_HOOKS: AtomicU8 = AtomicU8::new(0);
+
+pub fn set_hook(hook: u8, is_on: bool) {
+    if is_on {
+        MACHINE_HOOKS.fetch_or(hook, SeqCst)
+    } else {
+        MACHINE_HOOKS.fetch_and(!hook, SeqCst)
+    };
+}
+
+#[inline(always)]
+fn is_steering() -> bool {
+    MACHINE_HOOKS.load(SeqCst) & Hooks::STEERING != 0
+}
+
+#[derive(Clone, Copy)]
+struct Here<'a>(&'a IrqGuard);
+
+// SAFETY: the guard keeps the caller on its CPU.
+unsafe impl Machine for Here<'_> {
+    type Lock = SpinLock<()>;
+
+    #[inline(always)]
+    fn cpu(self) -> CpuId {
+        self.0.cpu()
+    }
+
+    #[inline(always)]
+    fn lock(self, lock: &Self::Lock) {
+        core::mem::forget(lock.lock_in(self.0));
+    }
+
+    #[inline(always)]
+    unsafe fn unlock(self, lock: &Self::Lock) {
+        // SAFETY: `lock` forgot the guard.
+        unsafe { lock.force_unlock() };
+    }
+
+    #[inline(always)]
+    fn request_reschedule(self, cpu: CpuId) {
+        preempt::request_reschedule(cpu, self.0);
+    }
+
+    #[inline(always)]
+    fn running_priority_changed(self, cpu: CpuId) {
+        if is_steering() {
+            self.request_reschedule(cpu);
+        }
+    }
+}
+
+#[inline(always)]
+fn entity_of(thread: NonNull<Thread>) -> NonNull<Entity> {
+    // SAFETY: the field lies within the thread.
+    unsafe { thread.byte_add(offset_of!(Thread, entity)) }.cast()
+}
+
+/// Makes the running code this CPU's idle thread.
+///
+/// # Safety
+/// It must be the CPU's first call, and `idle` a thread for it that lasts for ever.
+pub(super) unsafe fn start(idle: NonNull<Thread>, irq: &IrqGuard) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        idle.as_ref().ticks.store(-(clock::ticks() as i64), Relaxed);
+        cpu::set_current(idle.as_ptr().cast());
+        SCHEDULER.start(Here(irq), entity_of(idle));
+    }
+}
+
+/// Runs another thread, and returns when this one is run again.
+#[inline(always)]
+fn switch(Switch { next }: Switch, irq: &mut IrqGuard) {
+    // SAFETY: the scheduler knows only the entities of threads, and they stay while it does.
+    let next = unsafe { next.byte_sub(offset_of!(Thread, entity)).cast::<Thread>().as_ref() };
+    let previous = current();
+    if previous.hooks.get() | next.hooks.get() | MACHINE_HOOKS.load(SeqCst) != 0 {
+        run_hooks(&previous, next, irq);
+    }
+    let now = clock::ticks() as i64;
+    previous.ticks.store(previous.ticks.load(Relaxed).wrapping_add(now), Relaxed);
+    next.ticks.store(next.ticks.load(Relaxed).wrapping_sub(now), Relaxed);
+    // SAFETY: the scheduler has chosen `next`, so it is suspended, and interrupts are off. A kernel
+    // thread borrows whichever table is loaded.
+    unsafe {
+        if let Some(page_table) = next.page_table {
+            page_table.ensure_loaded();
+        }
+        cpu::set_current(core::ptr::from_ref(next).cast());
+        previous.context.switch_to(&next.context);
+        finish_switch(irq);
+    }
+}
+
+/// # Safety
+/// It must be the first thing that a thread does after a switch to it.
+#[inline(always)]
+pub(super) unsafe fn finish_switch(irq: &IrqGuard) {
+    // SAFETY: the caller's promise.
+    unsafe { SCHEDULER.finish_switch(Here(irq)) };
+}
+
+#[inline(never)]
+fn run_hooks(previous: &Thread, next: &Thread, irq: &IrqGuard) {
+    // SAFETY: a thread with this hook has its state loaded exactly while it runs.
+    unsafe {
+        if previous.hooks.get() & Hooks::FLOAT != 0 {
+            previous.float.save();
+        }
+        if next.hooks.get() & Hooks::FLOAT != 0 {
+            next.float.load();
+        }
+    }
+    if previous.hooks.get() & Hooks::ALLOWANCE != 0 {
+        previous.stop_meter(irq);
+    }
+    if next.hooks.get() & Hooks::ALLOWANCE != 0 {
+        next.start_meter(irq);
+    }
+    if is_steering() {
+        irq::steer(irq);
+    }
+    trace::record_switch(next);
+}
+
+/// Gives the running thread floating-point state. Interrupts must be masked.
+pub fn start_using_float() {
+    let thread = current();
+    thread.hooks.update(|hooks| hooks | Hooks::FLOAT);
+    // SAFETY: it is the running thread's.
+    unsafe { thread.float.load() };
+}
+
+/// A point of preemption, at which `irq` is all that is disabled.
+#[inline(always)]
+pub(super) fn reschedule(irq: &mut IrqGuard) {
+    // SAFETY: a read section would have raised the counter, or would borrow the guard.
+    unsafe { rcu::quiescent(irq) };
+    if current().allowance.take_spent_quantum() {
+        return yield_now(irq);
+    }
+    match SCHEDULER.reschedule(Here(irq)) {
+        Some(order) => switch(order, irq),
+        None if is_steering() => irq::steer(irq),
+        None => {}
+    }
+}
+
+#[inline(always)]
+fn assert_may_switch() {
+    assert!(
+        preempt::context().is_only(Level::Interrupts),
+        "a thread gave up its CPU in atomic context"
+    );
+}
+
+/// Lets the other threads of the caller's priority run. `irq` must be all that is disabled.
+#[inline(never)]
+pub fn yield_now(irq: &mut IrqGuard) {
+    assert_may_switch();
+    match SCHEDULER.rotate(Here(irq)) {
+        Some(order) => switch(order, irq),
+        None if is_steering() => irq::steer(irq),
+        None => {}
+    }
+}
+
+/// Runs `sleep` with the thread's timer set for `deadline`.
+#[inline(always)]
+fn with_timeout(deadline: Instant, irq: &mut IrqGuard, sleep: impl FnOnce(&mut IrqGuard)) {
+    assert_may_switch();
+    if deadline == Instant::NEVER {
+        return sleep(irq);
+    }
+    // SAFETY: it is cancelled below, and a thread is freed a grace period after its end.
+    unsafe { current().timeout.start_in_place(deadline, irq) };
+    sleep(irq);
+    current().timeout.cancel(irq);
+}
+
+#[inline(never)]
+fn block(irq: &mut IrqGuard) {
+    if let Some(order) = SCHEDULER.block(Here(irq)) {
+        switch(order, irq);
+    }
+}
+
+#[inline]
+pub fn park(irq: &mut IrqGuard, deadline: Instant) {
+    with_timeout(deadline, irq, block);
+}
+
+/// # Safety
+/// As for [`Platform::unpark`](pawl_sync::Platform::unpark).
+#[inline(never)]
+pub unsafe fn unpark(thread: NonNull<Thread>, irq: &IrqGuard) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        trace::record(Kind::Wake, || (thread.as_ref().id(), 0));
+        SCHEDULER.wake(Here(irq), entity_of(thread));
+    }
+}
+
+/// # Safety
+/// As for `unpark`.
+#[inline(always)]
+pub unsafe fn hand_off(next: NonNull<Thread>, irq: &mut IrqGuard, deadline: Instant) {
+    // SAFETY: the caller's promise.
+    with_timeout(deadline, irq, |irq| unsafe { wake_and_block(next, irq) });
+}
+
+/// # Safety
+/// As for `unpark`.
+#[inline(never)]
+unsafe fn wake_and_block(next: NonNull<Thread>, irq: &mut IrqGuard) {
+    // SAFETY: the caller's promise. One of the two ways wakes `next`.
+    unsafe {
+        if let Some(order) = SCHEDULER.hand_off(Here(irq), entity_of(next)) {
+            trace::record(Kind::Wake, || (next.as_ref().id(), 0));
+            return switch(order, irq);
+        }
+        unpark(next, irq);
+    }
+    block(irq);
+}
+
+pub fn set_priority(thread: &Thread, priority: Priority, irq: &IrqGuard) {
+    SCHEDULER.set_priority(Here(irq), &thread.entity, priority);
+}
+
+pub(super) fn set_affinity(thread: &Thread, cpus: CpuSet, irq: &IrqGuard) {
+    SCHEDULER.set_affinity(Here(irq), &thread.entity, cpus);
+}
+
+pub(super) fn inspect(thread: &Thread, irq: &IrqGuard) -> (Activity, CpuSet) {
+    SCHEDULER.inspect(Here(irq), &thread.entity)
+}
+
+/// The priority of the thread that `cpu` runs, or is about to.
+#[inline]
+pub fn level(cpu: CpuId) -> Priority {
+    SCHEDULER.level(cpu)
+}
+
+/// Which of `cpus` runs the lowest priority. Among equals it is `favourite`.
+pub fn lowest(cpus: CpuSet, favourite: CpuId) -> Option<CpuId> {
+    SCHEDULER.lowest(cpus, favourite).map(|(cpu, _)| cpu)
+}

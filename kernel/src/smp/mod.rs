@@ -1,0 +1,71 @@
+//! The set of CPUs, and what they ask of each other.
+
+mod call;
+mod halt;
+
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::SeqCst;
+
+pub use call::call;
+pub(crate) use halt::{halt_while, kick};
+use pawl_abi::{CpuId, CpuSet, MAX_CPUS};
+use pawl_sync::NoPreemption;
+
+use crate::sched::preempt;
+use crate::sync::{Completion, IrqGuard};
+use crate::{arch, irq};
+
+/// Why one CPU interrupts another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ipi {
+    /// It is to reschedule.
+    Reschedule,
+    /// It is to look for a [`call`], or for an NMI to report.
+    Call,
+    /// It halts in a spinlock, and is to look again. The port handles this one itself.
+    Kick,
+}
+
+static ONLINE: AtomicU64 = AtomicU64::new(0);
+static ARRIVED: Completion = Completion::new();
+
+/// The CPUs that run threads. They are numbered without gaps.
+#[inline]
+pub fn online() -> CpuSet {
+    CpuSet::from_bits(ONLINE.load(SeqCst))
+}
+
+pub(crate) fn mark_online(cpu: CpuId) {
+    ONLINE.fetch_or(CpuSet::only(cpu).bits(), SeqCst);
+}
+
+pub(crate) fn report_arrival() {
+    ARRIVED.complete();
+}
+
+/// Starts the CPUs with these hardware ids, and reports each that has to be left out.
+pub fn start_cpus(hardware_ids: &[u32]) {
+    arch::smp::prepare(hardware_ids.iter().copied());
+    for (position, &id) in hardware_ids.iter().enumerate() {
+        let Some(cpu) = CpuId::new(online().len()) else {
+            let rest = hardware_ids.len() - position;
+            return log::warn!("{rest} cpus are left out: the limit is {MAX_CPUS}");
+        };
+        match arch::smp::start(id, cpu) {
+            Ok(()) => ARRIVED.wait(),
+            Err(cause) => log::warn!("the cpu with id {id} is left out: {cause}"),
+        }
+    }
+}
+
+#[inline]
+pub(crate) fn receive(ipi: Ipi, irq: &IrqGuard) {
+    match ipi {
+        Ipi::Reschedule => preempt::request_reschedule(irq.cpu(), irq),
+        Ipi::Call => {
+            call::serve(irq.cpu());
+            irq::report_nmis();
+        }
+        Ipi::Kick => {}
+    }
+}

@@ -1,0 +1,76 @@
+//! Ports, interrupts, and the capabilities that a bus driver makes for others.
+
+use pawl_abi::image::Route;
+use pawl_abi::{CpuSet, Delivery, Error, Gsi, Privileges, Rights};
+
+use super::{Slots, Status, handle, install, narrow, signal_of};
+use crate::arch::board::{read_port, write_port};
+use crate::arch::interrupts::pci_line;
+use crate::irq;
+use crate::mm::{Memory, Ref};
+use crate::object::{Interrupt, Object, Ports, current_process};
+use crate::sync::IrqGuard;
+
+#[inline(always)]
+fn port(slots: &Slots, rights: Rights, irq: &IrqGuard) -> Result<(u16, u8), Error> {
+    let ports = current_process()
+        .handles
+        .with(handle(slots[0].get())?, irq, |held| held.ports(rights).copied())?;
+    ports.locate(slots[1].get(), slots[2].get())
+}
+
+pub fn port_read(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    let (port, width) = port(slots, Rights::READ, irq)?;
+    // SAFETY: the process holds a capability for it.
+    slots[0].set(unsafe { read_port(port, width) }.into());
+    Ok(())
+}
+
+pub fn port_write(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    let (port, width) = port(slots, Rights::WRITE, irq)?;
+    // SAFETY: the process holds a capability for it.
+    unsafe { write_port(port, width, slots[3].get() as u32) };
+    Ok(())
+}
+
+fn interrupt(handle: u64) -> Result<Ref<Interrupt>, Error> {
+    current_process().handles.get(handle, |held| held.interrupt(Rights::READ).cloned())
+}
+
+pub fn bind(handle: u64, notification: u64, bits: u64) -> Status {
+    interrupt(handle)?.bind(signal_of(notification, bits)?)
+}
+
+pub fn acknowledge(handle: u64) -> Status {
+    interrupt(handle)?.acknowledge()
+}
+
+fn delivery(number: u64) -> Result<Delivery, Error> {
+    Delivery::from_raw(number).ok_or(Error::InvalidArgument)
+}
+
+pub fn route(gsi: u64, mode: u64, cpus: u64) -> Status {
+    current_process().require(Privileges::ROUTE)?;
+    irq::reroute(Gsi(narrow(gsi)?), irq::Route::new(delivery(mode)?, CpuSet::from_bits(cpus))?)
+}
+
+pub fn bus_memory(address: u64, size: u64) -> Result<u64, Error> {
+    current_process().require(Privileges::BUS)?;
+    install(Object::Memory(Memory::device(address, size, current_process().account)?))
+}
+
+pub fn bus_ports(first: u64, count: u64) -> Result<u64, Error> {
+    current_process().require(Privileges::BUS)?;
+    let last = first.saturating_add(count.checked_sub(1).ok_or(Error::InvalidArgument)?);
+    install(Object::Ports(Ports { first: narrow(first)?, last: narrow(last)? }))
+}
+
+pub fn bus_interrupt([slot, pin, line]: [u64; 3], mode: u64, cpus: u64) -> Result<u64, Error> {
+    current_process().require(Privileges::BUS)?;
+    if slot >= 32 || pin >= 4 {
+        return Err(Error::InvalidArgument);
+    }
+    let route = Route { delivery: delivery(mode)?, cpus: CpuSet::from_bits(cpus) };
+    let wiring = pci_line(slot as u8, pin as u8, narrow(line)?).ok_or(Error::NotFound)?;
+    install(current_process().interrupt(wiring, route, true)?)
+}

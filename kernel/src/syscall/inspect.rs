@@ -1,0 +1,71 @@
+//! What a process can learn about itself and the machine.
+
+use pawl_abi::info::{CpuInfo, MemoryInfo};
+use pawl_abi::syscall::Topic;
+use pawl_abi::{CpuId, Error, Gsi, Plain, Privileges};
+use pawl_sync::rcu;
+
+use crate::mm::{self, UserAddr, frame};
+use crate::object::{current_process, system};
+use crate::sync::Kernel;
+use crate::{arch, cmdline, irq, logging, sched, time};
+
+/// Returns the whole length of the answer, and the cursor of the next.
+pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(u64, u64), Error> {
+    let (process, topic) =
+        (current_process(), Topic::from_raw(topic).ok_or(Error::InvalidArgument)?);
+    match topic {
+        Topic::UnshownLog => process.is_console().then_some(()).ok_or(Error::Denied)?,
+        _ if topic as u8 >= Topic::Manifest as u8 => process.require(Privileges::INSPECT)?,
+        _ => {}
+    }
+    let answer = |bytes: &[u8], position: u64| {
+        UserAddr(address).write_bytes(&bytes[..bytes.len().min(capacity as usize)])?;
+        Ok((bytes.len() as u64, position.saturating_add(1)))
+    };
+    let found = match topic {
+        Topic::OwnProcess => Some(answer(process.info().as_bytes(), cursor)),
+        Topic::Arguments => Some(answer(process.spec.arguments.as_bytes(), cursor)),
+        Topic::CommandLine => Some(answer(cmdline::text().as_bytes(), cursor)),
+        Topic::Cpu => CpuId::new(cursor as usize)
+            .and_then(cpu_info)
+            .map(|info| answer(info.as_bytes(), cursor)),
+        Topic::Memory => Some(answer(memory_info().as_bytes(), cursor)),
+        Topic::Manifest => Some(answer(&system().manifest, cursor)),
+        Topic::Process => system()
+            .processes
+            .get(cursor as usize)
+            .map(|process| answer(process.info().as_bytes(), cursor)),
+        Topic::Thread => sched::threads_from(cursor)
+            .next()
+            .map(|thread| answer(thread.info().as_bytes(), thread.id())),
+        Topic::Interrupt => {
+            let info = cursor.try_into().ok().and_then(|gsi| irq::info_from(Gsi(gsi)));
+            info.map(|info| answer(info.as_bytes(), info.gsi.into()))
+        }
+        Topic::Log => logging::read(cursor).map(|(number, line)| answer(line.as_bytes(), number)),
+        Topic::UnshownLog => logging::next_unshown().map(|line| answer(line.as_bytes(), cursor)),
+        _ => None,
+    };
+    found.unwrap_or(Err(Error::NotFound))
+}
+
+fn cpu_info(cpu: CpuId) -> Option<CpuInfo> {
+    Some(CpuInfo {
+        idle_time: sched::idle_thread(cpu)?.cpu_time(),
+        hardware_id: arch::cpu::hardware_id(cpu),
+        priority: sched::level(cpu).get().into(),
+        timer_interrupts: time::interrupt_count(cpu),
+    })
+}
+
+fn memory_info() -> MemoryInfo {
+    rcu::barrier::<Kernel>();
+    let (heap_total, heap_free) = mm::heap_usage();
+    MemoryInfo {
+        total: frame::total() as u64,
+        free: frame::free_bytes() as u64,
+        heap_total: heap_total as u64,
+        heap_free: heap_free as u64,
+    }
+}

@@ -1,0 +1,147 @@
+//! The system calls, which [`pawl_abi::syscall`] specifies. Each checks all its arguments before it
+//! changes anything.
+//!
+//! A call arrives with interrupts off. The *quick* ones, which take a bounded number of steps, keep
+//! them off. The others run with interrupts on, and can be preempted.
+
+mod device;
+mod inspect;
+mod memory;
+mod message;
+mod process;
+mod thread;
+mod waiting;
+
+use core::cell::Cell;
+
+use pawl_abi::syscall::{Call, SLOTS};
+use pawl_abi::{Error, Instant, Rights};
+use pawl_sync::rcu;
+
+use crate::ipc::Signal;
+use crate::object::{Capability, Object, current_process};
+use crate::sync::{IrqGuard, Kernel, Wait};
+
+/// The caller's registers. They are cells because a sender writes those of a thread that waits.
+pub type Slots = [Cell<u64>; SLOTS];
+
+type Status = Result<(), Error>;
+type Quick = fn(&Slots, &mut IrqGuard) -> Status;
+
+/// The calls with higher numbers are all slow.
+const QUICK_CALLS: usize = Call::PortWrite as usize + 1;
+
+static QUICK: [Option<Quick>; QUICK_CALLS] = {
+    let mut table: [Option<Quick>; QUICK_CALLS] = [None; QUICK_CALLS];
+    table[Call::ThreadSelf as usize] = Some(thread::own_handle);
+    table[Call::Call as usize] = Some(message::call);
+    table[Call::Receive as usize] = Some(message::receive);
+    table[Call::Reply as usize] = Some(message::reply);
+    table[Call::ReplyReceive as usize] = Some(message::reply_receive);
+    table[Call::Signal as usize] = Some(waiting::signal);
+    table[Call::Wait as usize] = Some(waiting::wait);
+    table[Call::Yield as usize] = Some(thread::yield_now);
+    table[Call::Now as usize] = Some(waiting::now);
+    table[Call::FutexWait as usize] = Some(waiting::futex_wait);
+    table[Call::FutexWake as usize] = Some(waiting::futex_wake);
+    table[Call::FutexLock as usize] = Some(waiting::futex_lock);
+    table[Call::FutexUnlock as usize] = Some(waiting::futex_unlock);
+    table[Call::PortRead as usize] = Some(device::port_read);
+    table[Call::PortWrite as usize] = Some(device::port_write);
+    table
+};
+
+#[inline(always)]
+pub fn dispatch(number: u64, slots: &Slots, irq: &mut IrqGuard) -> Status {
+    match QUICK.get(number as usize) {
+        Some(Some(quick)) => quick(slots, irq),
+        _ => dispatch_slow(number, slots, irq),
+    }
+}
+
+#[inline(never)]
+fn dispatch_slow(number: u64, slots: &Slots, irq: &mut IrqGuard) -> Status {
+    let call = Call::from_raw(number).ok_or(Error::UnknownCall)?;
+    irq.suspend(|| match slow(call, slots) {
+        // Threads that have ended hold their memory until a grace period has passed.
+        Err(Error::OutOfMemory | Error::QuotaExceeded | Error::TableFull) => {
+            rcu::barrier::<Kernel>();
+            slow(call, slots)
+        }
+        status => status,
+    })
+}
+
+#[inline(never)]
+fn slow(call: Call, slots: &Slots) -> Status {
+    let [a, b, c, d, e] = core::array::from_fn(|slot| slots[slot].get());
+    let one = |result| slots[0].set(result);
+    let two = |(first, second)| (slots[0].set(first), slots[1].set(second)).0;
+    match call {
+        Call::SleepUntil => waiting::sleep_until(a),
+        Call::NextPeriod => waiting::next_period(a, b).map(two),
+        Call::ThreadSpawn => thread::spawn(a).map(one),
+        Call::ThreadExit => thread::exit(a),
+        Call::ThreadJoin => thread::join(a, b),
+        Call::ThreadDetach => thread::find(a).map(|thread| thread.user.detach()),
+        Call::ThreadKill => thread::find(a).map(|thread| thread.kill()),
+        Call::ThreadSetPriority => thread::set_priority(a, b),
+        Call::ThreadSetAffinity => thread::set_affinity(a, b),
+        Call::ThreadInfo => thread::info(a, b),
+        Call::Exit => process::exit(a),
+        Call::Log => process::log(a, b, c),
+        Call::Grant => process::grant(a, b, c).map(one),
+        Call::Inspect => inspect::inspect(a, b, c, d).map(two),
+        Call::Close => current_process().handles.close(a, false),
+        Call::Duplicate => process::duplicate(a, b).map(one),
+        Call::EndpointCreate => message::create_endpoint().map(one),
+        Call::NotificationCreate => waiting::create_notification().map(one),
+        Call::NotificationBind => waiting::bind(a, b),
+        Call::Allocate => memory::allocate(a, b).map(one),
+        Call::MemoryCreate => memory::create(a).map(one),
+        Call::Map => memory::map(a, b).map(two),
+        Call::Unmap => memory::unmap(a),
+        Call::InterruptBind => device::bind(a, b, c),
+        Call::InterruptAck => device::acknowledge(a),
+        Call::BusMemory => device::bus_memory(a, b).map(one),
+        Call::BusPorts => device::bus_ports(a, b).map(one),
+        Call::BusInterrupt => device::bus_interrupt([a, b, c], d, e).map(one),
+        Call::Route => device::route(a, b, c),
+        Call::PowerOff => process::power_off(),
+        Call::ProcessStart => process::start(a).map(one),
+        Call::ProcessStop => process::stop(a, b),
+        Call::Subscribe => process::subscribe(a, b, c),
+        _ => Err(Error::UnknownCall),
+    }
+}
+
+/// An argument as a narrower number.
+#[inline(always)]
+fn narrow<T: TryFrom<u64>>(argument: u64) -> Result<T, Error> {
+    argument.try_into().map_err(|_| Error::InvalidArgument)
+}
+
+#[inline(always)]
+fn handle(argument: u64) -> Result<u32, Error> {
+    argument.try_into().map_err(|_| Error::BadHandle)
+}
+
+/// Every wait of a process's thread ends when that is killed.
+#[inline(always)]
+fn until(deadline: u64) -> Wait {
+    Wait::until(Instant::from_nanos(deadline)).interruptible()
+}
+
+/// Gives the calling process a handle with all rights to a new object.
+fn install(object: Object) -> Result<u64, Error> {
+    current_process().handles.insert(Capability::new(object, Rights::ALL)).map(u64::from)
+}
+
+fn signal_of(notification: u64, bits: u64) -> Result<Signal, Error> {
+    Signal::new(
+        current_process()
+            .handles
+            .get(notification, |held| held.notification(Rights::WRITE).cloned())?,
+        bits,
+    )
+}

@@ -1,0 +1,77 @@
+//! Notifications, futexes and the clock.
+
+use pawl_abi::{Error, Handle, Instant, Rights};
+
+use super::{Slots, Status, handle, install, narrow, until};
+use crate::ipc::{Notification, Signal};
+use crate::mm::{Ref, UserAddr};
+use crate::object::{Object, current_process};
+use crate::sync::IrqGuard;
+use crate::{sched, time};
+
+pub fn create_notification() -> Result<u64, Error> {
+    install(Object::Notification(Notification::new(current_process().account)?))
+}
+
+#[inline(always)]
+fn notification(argument: u64, rights: Rights, irq: &IrqGuard) -> Result<Ref<Notification>, Error> {
+    current_process()
+        .handles
+        .with(handle(argument)?, irq, |held| held.notification(rights).cloned())
+}
+
+pub fn signal(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    Signal::new(notification(slots[0].get(), Rights::WRITE, irq)?, slots[1].get())
+        .map(|signal| signal.send(irq))
+}
+
+pub fn wait(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    notification(slots[0].get(), Rights::READ, irq)?
+        .wait(until(slots[1].get()), irq)
+        .map(|bits| slots[0].set(bits))
+}
+
+pub fn bind(source: u64, endpoint: u64) -> Status {
+    let endpoint =
+        current_process().handles.get(endpoint, |held| held.endpoint(Rights::READ).cloned())?;
+    let mut irq = IrqGuard::enter();
+    notification(source, Rights::READ, &irq)?.bind(&endpoint, &mut irq)
+}
+
+pub fn now(slots: &Slots, _: &mut IrqGuard) -> Status {
+    slots[0].set(time::now().as_nanos());
+    Ok(())
+}
+
+pub fn sleep_until(deadline: u64) -> Status {
+    Ok(time::sleep_interruptibly(Instant::from_nanos(deadline))?)
+}
+
+pub fn next_period(release: u64, period: u64) -> Result<(u64, u64), Error> {
+    sched::next_period(Instant::from_nanos(release), period)
+        .map(|(next, missed)| (next.as_nanos(), missed))
+}
+
+pub fn futex_wait(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    let (word, expected) = (UserAddr(slots[0].get()).word()?, narrow(slots[1].get())?);
+    current_process().futexes.wait(word, expected, until(slots[2].get()), irq)
+}
+
+pub fn futex_wake(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    let woken =
+        current_process().futexes.wake(UserAddr(slots[0].get()).word()?, slots[1].get() != 0, irq);
+    slots[0].set(woken as u64);
+    Ok(())
+}
+
+pub fn futex_lock(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    let process = current_process();
+    let find = |owner: Handle, irq: &IrqGuard| {
+        process.handles.with(owner.raw(), irq, |held| held.thread(Rights::NONE).cloned()).ok()
+    };
+    process.futexes.lock(UserAddr(slots[0].get()).word()?, until(slots[1].get()), find, irq)
+}
+
+pub fn futex_unlock(slots: &Slots, irq: &mut IrqGuard) -> Status {
+    current_process().futexes.unlock(UserAddr(slots[0].get()).word()?, irq)
+}

@@ -1,0 +1,48 @@
+//! Nanoseconds since boot, from the port's tick counter.
+
+use pawl_abi::Instant;
+
+use crate::arch::clock::{ticks, ticks_per_second};
+use crate::cmdline;
+use crate::sync::SeqLock;
+
+/// The tick count at time zero, and the nanoseconds in a tick with 32 bits after the point.
+static SCALE: SeqLock<2> = SeqLock::new([0, 0]);
+
+/// Starts the clock at zero, or at `uptime=SECONDS`, which shows how a system copes with its old age.
+pub fn init() {
+    let head_start =
+        u64::from(cmdline::number::<u32>("uptime").unwrap_or(0)).saturating_mul(ticks_per_second());
+    let nanos_per_tick = (1_000_000_000 << 32) / ticks_per_second();
+    SCALE.update(|_| [ticks().wrapping_sub(head_start.min(u64::MAX / 2)), nanos_per_tick]);
+}
+
+/// The product has 128 bits, so it is as exact after a year as after a second.
+#[inline(always)]
+fn scale(ticks: u64, nanos_per_tick: u64) -> u64 {
+    ((u128::from(ticks) * u128::from(nanos_per_tick)) >> 32) as u64
+}
+
+#[inline(always)]
+fn read([zero, nanos_per_tick]: [u64; 2]) -> Instant {
+    Instant::from_nanos(scale(
+        crate::arch::clock::ordered_ticks().wrapping_sub(zero),
+        nanos_per_tick,
+    ))
+}
+
+/// The time. It never goes back, from whichever CPU it is read.
+#[inline]
+pub fn now() -> Instant {
+    read(SCALE.read())
+}
+
+/// The time, for a caller that may be an NMI handler.
+pub fn try_now() -> Option<Instant> {
+    SCALE.try_read().map(read)
+}
+
+/// A number of the port's ticks as nanoseconds.
+pub fn ticks_to_nanos(ticks: u64) -> u64 {
+    scale(ticks, SCALE.read()[1])
+}
