@@ -35,6 +35,8 @@ pub enum Ending {
     Refused,
     /// The machine was switched off behind the kernel's back.
     PowerCut,
+    /// The kernel stopped, but could not switch the machine off.
+    Stranded,
     /// The machine was reset.
     Reset,
     /// QEMU is gone.
@@ -50,6 +52,7 @@ impl fmt::Display for Ending {
             Self::Panicked => f.write_str("the kernel panicked"),
             Self::Refused => f.write_str("the kernel refused to boot"),
             Self::PowerCut => f.write_str("the machine went off without `pawl: powering off`"),
+            Self::Stranded => f.write_str("the kernel could not switch the machine off"),
             Self::Reset => f.write_str("the machine was reset, as by a triple fault"),
             Self::Exited(status) => write!(f, "QEMU exited early ({status})"),
             Self::TimedOut(limit) => write!(f, "timed out after {} s", limit.as_secs_f64()),
@@ -164,12 +167,15 @@ impl Guest {
             Some("guest-shutdown") => true,
             _ => false,
         };
-        if saw(Sign::Panic) && (stopped || saw(Sign::Halted)) {
+        let is_over = stopped || saw(Sign::Halted) || saw(Sign::Stranded);
+        if saw(Sign::Panic) && is_over {
             Some(Ending::Panicked)
-        } else if saw(Sign::Refusal) && (stopped || saw(Sign::Halted)) {
+        } else if saw(Sign::Refusal) && is_over {
             Some(Ending::Refused)
         } else if stopped {
             Some(if saw(Sign::PoweringOff) { Ending::PoweredOff } else { Ending::PowerCut })
+        } else if saw(Sign::Stranded) {
+            Some(Ending::Stranded)
         } else if let Some(status) = self.exit {
             Some(Ending::Exited(status))
         } else {

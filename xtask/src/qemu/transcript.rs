@@ -20,17 +20,20 @@ pub enum Sign {
     Halted,
     Refusal,
     PoweringOff,
+    /// The kernel has stopped for good, but found no way to power off.
+    Stranded,
     TraceDone,
 }
 
 /// They count anywhere in a line, since the kernel may cut into one that a process has begun.
-const SIGNS: [(Sign, &str); 7] = [
+const SIGNS: [(Sign, &str); 8] = [
     (Sign::Started, "pawl: "),
     (Sign::Online, " cpus online"),
     (Sign::Panic, "pawl: panic"),
-    (Sign::Halted, "pawl: halted"),
+    (Sign::Halted, "pawl: halted\n"),
     (Sign::Refusal, "pawl: cannot boot"),
     (Sign::PoweringOff, "pawl: powering off"),
+    (Sign::Stranded, "cannot switch this machine off\n"),
     (Sign::TraceDone, "pawl: trace done"),
 ];
 

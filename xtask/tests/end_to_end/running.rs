@@ -49,6 +49,12 @@ fn the_status_says_how_the_machine_ended() {
 }
 
 #[test]
+fn a_kernel_that_cannot_power_off_still_ends_the_run() {
+    let (mut xtask, _folder) = xtask(&["run", TIMEOUT, "--machine=pc,acpi=off"]);
+    run(&mut xtask).expect(1, &["cannot switch this machine off", "the kernel refused to boot"]);
+}
+
+#[test]
 fn piped_input_is_not_lost() {
     let (mut xtask, folder) = xtask(&["run", TIMEOUT]);
     let words: Vec<_> = (0..700).map(|line| format!("{line:0100}")).collect();
