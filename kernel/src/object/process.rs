@@ -107,11 +107,14 @@ impl Process {
         }
     }
 
-    /// Keeps the process from ending, or fails if it has.
+    fn lock_if_running(&self) -> Option<MutexGuard<'_, Kernel, Life>> {
+        Some(self.life.lock()).filter(|life| life.state == ProcessState::Running)
+    }
+
+    /// Keeps the caller's own process from ending. If it has, the caller ends without waiting for its
+    /// turn to be killed, so that no program sees the error.
     pub(super) fn while_running(&self) -> Result<MutexGuard<'_, Kernel, Life>, Error> {
-        Some(self.life.lock())
-            .filter(|life| life.state == ProcessState::Running)
-            .ok_or(Error::Interrupted)
+        self.lock_if_running().ok_or(Error::Interrupted).inspect_err(|_| sched::current().kill())
     }
 
     /// Changes how a thread is scheduled, unless the process has ended: from then on its threads only
@@ -172,7 +175,7 @@ impl Process {
 
     /// Notes why it has ended, unless it has already, and kills its threads.
     pub fn end(&self, cause: Cause, detail: u64, pc: u64) {
-        if let Ok(mut life) = self.while_running() {
+        if let Some(mut life) = self.lock_if_running() {
             (life.state, life.cause, life.detail, life.pc) =
                 (ProcessState::Ended, cause, detail, pc);
             drop(life);

@@ -124,8 +124,8 @@ impl Thread {
             is_throttled: AtomicBool::new(false),
             id: NEXT_ID.fetch_add(1, SeqCst),
             name: spec.name,
-            // SAFETY: the timer is a field of a thread.
             timeout: Timer::new(|timer, now, irq| {
+                // SAFETY: the timer is a field of a thread.
                 unsafe { Self::around(timer, offset_of!(Self, timeout)) }.task.expire(now, irq)
             }),
             ended: Completion::new(),

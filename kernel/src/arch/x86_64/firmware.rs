@@ -101,8 +101,8 @@ pub fn read() -> &'static Firmware {
         area.windows(RSDP_SIZE).step_by(16).for_each(offer_rsdp);
     }
     let root = *ROOT.lock_irq();
-    // SAFETY: the handler checks the address.
     let open = |(revision, address)| {
+        // SAFETY: the handler checks the address.
         unsafe { AcpiTables::from_rsdt(Tables, revision, address as usize) }.ok()
     };
     let Some(tables) = root.and_then(open) else {

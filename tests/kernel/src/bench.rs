@@ -1,0 +1,114 @@
+//! The in-kernel rows of `cargo xtask bench`.
+
+use alloc::format;
+use alloc::vec::Vec;
+use core::hint::black_box;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::SeqCst;
+
+use pawl_kernel::arch::clock::ticks;
+use pawl_kernel::sync::*;
+use pawl_kernel::{cmdline, time};
+use pawl_sync::rcu;
+use pawl_sync::spin::{Algorithm, Mcs, Queued, TestAndSet, Ticket};
+
+use crate::support::*;
+
+const SAMPLES: usize = 2000;
+const WARM_UP: usize = 100;
+/// About 4,000 instructions.
+const CRITICAL_SECTION: u32 = 1000;
+
+fn is_wall() -> bool {
+    cmdline::option("wall").is_some()
+}
+
+fn is_wanted(name: &str) -> bool {
+    name.contains(cmdline::option("bench").unwrap_or_default())
+}
+
+fn report(name: &str, mut samples: Vec<u64>) {
+    samples.sort_unstable();
+    let [min, median, p99, max] = [0, 50, 99, 100].map(|percent| samples[(samples.len() - 1) * percent / 100]);
+    println!("bench: {name} samples={} min={min} median={median} p99={p99} max={max}", samples.len());
+}
+
+/// Ticks are instructions under icount, and have to be converted otherwise.
+fn in_units(ticks: u64) -> u64 {
+    if is_wall() { time::ticks_to_nanos(ticks) } else { ticks }
+}
+
+#[inline(never)]
+fn timed(operation: &impl Fn()) -> u64 {
+    let start = black_box(ticks());
+    operation();
+    black_box(ticks()) - start
+}
+
+/// The timestamps' own cost is taken off.
+fn measure(name: &str, operation: impl Fn()) {
+    if is_wanted(name) {
+        let overhead = (0..WARM_UP).map(|_| timed(&|| ())).min().unwrap_or(0);
+        let samples = (0..WARM_UP + SAMPLES).map(|_| in_units(timed(&operation).saturating_sub(overhead)));
+        report(name, samples.skip(WARM_UP).collect());
+    }
+}
+
+/// The time for each acquisition, when `cpus` CPUs do nothing but take the lock and run `section`.
+fn per_acquisition(cpus: usize, with_lock: &(impl Fn() + Sync)) -> u64 {
+    let (start, acquisitions) = (time::now() + millis(1), AtomicU64::new(0));
+    let end = start + if is_wall() { millis(100) } else { micros(200) };
+    scope(|scope| {
+        for index in 0..cpus {
+            scope.spawn(at(10).on(cpu(index)), || {
+                time::sleep_until(start);
+                let mine = (0..).map(|_| with_lock()).take_while(|()| time::now() < end).count();
+                acquisitions.fetch_add(mine as u64 + 1, SeqCst);
+            });
+        }
+    });
+    time::now().since(start).as_nanos() as u64 / acquisitions.load(SeqCst)
+}
+
+/// `with_lock` takes a lock, and runs its argument with that held.
+fn spinlock_rows(kind: &str, with_lock: impl Fn(fn()) + Sync) {
+    measure(&format!("spin.{kind}.uncontended"), || with_lock(|| ()));
+    let contended = |name: &str, cpus, section: fn()| {
+        if is_wanted(name) {
+            report(name, (0..9).map(|_| per_acquisition(cpus, &|| with_lock(section))).collect());
+        }
+    };
+    if is_wall() {
+        for cpus in [1, 2, 4] {
+            contended(&format!("spin.{kind}.throughput.{cpus}cpus"), cpus, || work(CRITICAL_SECTION));
+        }
+    } else {
+        // Under icount the other CPUs run only when this one pauses, so the holder does.
+        contended(&format!("spin.{kind}.contended"), 4, core::hint::spin_loop);
+    }
+}
+
+fn algorithm_rows<A: Algorithm>(kind: &str) {
+    let lock = SpinLock::<(), A>::new(());
+    spinlock_rows(kind, |section| (lock.lock(), section()).1);
+}
+
+pub fn run() {
+    algorithm_rows::<Queued>("queued");
+    algorithm_rows::<Ticket>("ticket");
+    algorithm_rows::<Mcs>("mcs");
+    algorithm_rows::<TestAndSet>("test_and_set");
+    let baseline = spin::mutex::SpinMutex::<()>::new(());
+    spinlock_rows("spin_crate", |section| {
+        let _preemption = PreemptGuard::enter();
+        (baseline.lock(), section()).1
+    });
+
+    let (semaphore, rw_semaphore, seqlock) = (Semaphore::new(1, Order::Fifo), RwSemaphore::new(()), SeqLock::new([0; 2]));
+    measure("semaphore.down_up", || (semaphore.down(), semaphore.up()).1);
+    measure("rw_semaphore.read", || drop(rw_semaphore.read()));
+    measure("rw_semaphore.write", || drop(rw_semaphore.write()));
+    measure("seqlock.read", || _ = black_box(seqlock.read()));
+    measure("rcu.read", || drop(rcu::read::<Kernel>()));
+    measure("rcu.grace_period", rcu::synchronize::<Kernel>);
+}
