@@ -29,8 +29,12 @@ fn is_wanted(name: &str) -> bool {
 
 fn report(name: &str, mut samples: Vec<u64>) {
     samples.sort_unstable();
-    let [min, median, p99, max] = [0, 50, 99, 100].map(|percent| samples[(samples.len() - 1) * percent / 100]);
-    println!("bench: {name} samples={} min={min} median={median} p99={p99} max={max}", samples.len());
+    let [min, median, p99, max] =
+        [0, 50, 99, 100].map(|percent| samples[(samples.len() - 1) * percent / 100]);
+    println!(
+        "bench: {name} samples={} min={min} median={median} p99={p99} max={max}",
+        samples.len()
+    );
 }
 
 /// Ticks are instructions under icount, and have to be converted otherwise.
@@ -49,7 +53,8 @@ fn timed(operation: &impl Fn()) -> u64 {
 fn measure(name: &str, operation: impl Fn()) {
     if is_wanted(name) {
         let overhead = (0..WARM_UP).map(|_| timed(&|| ())).min().unwrap_or(0);
-        let samples = (0..WARM_UP + SAMPLES).map(|_| in_units(timed(&operation).saturating_sub(overhead)));
+        let samples =
+            (0..WARM_UP + SAMPLES).map(|_| in_units(timed(&operation).saturating_sub(overhead)));
         report(name, samples.skip(WARM_UP).collect());
     }
 }
@@ -80,7 +85,9 @@ fn spinlock_rows(kind: &str, with_lock: impl Fn(fn()) + Sync) {
     };
     if is_wall() {
         for cpus in [1, 2, 4] {
-            contended(&format!("spin.{kind}.throughput.{cpus}cpus"), cpus, || work(CRITICAL_SECTION));
+            contended(&format!("spin.{kind}.throughput.{cpus}cpus"), cpus, || {
+                work(CRITICAL_SECTION)
+            });
         }
     } else {
         // Under icount the other CPUs run only when this one pauses, so the holder does.
@@ -104,7 +111,8 @@ pub fn run() {
         (baseline.lock(), section()).1
     });
 
-    let (semaphore, rw_semaphore, seqlock) = (Semaphore::new(1, Order::Fifo), RwSemaphore::new(()), SeqLock::new([0; 2]));
+    let (semaphore, rw_semaphore, seqlock) =
+        (Semaphore::new(1, Order::Fifo), RwSemaphore::new(()), SeqLock::new([0; 2]));
     measure("semaphore.down_up", || (semaphore.down(), semaphore.up()).1);
     measure("rw_semaphore.read", || drop(rw_semaphore.read()));
     measure("rw_semaphore.write", || drop(rw_semaphore.write()));

@@ -29,7 +29,12 @@ fn a_held_back_reschedule_happens_at_zero() {
             events.note('H');
         });
         scope.spawn(at(10).on(cpu(1)), || {
-            let guards = (PreemptGuard::enter(), SoftirqGuard::enter(), IrqGuard::enter(), PreemptGuard::enter());
+            let guards = (
+                PreemptGuard::enter(),
+                SoftirqGuard::enter(),
+                IrqGuard::enter(),
+                PreemptGuard::enter(),
+            );
             go.up();
             drop(guards.0);
             drop(guards.2);
@@ -86,7 +91,8 @@ fn softirqs_over_budget_go_to_the_thread() {
     static ON_EXIT: AtomicUsize = AtomicUsize::new(0);
     static IN_THREAD: AtomicUsize = AtomicUsize::new(0);
     static SOFTIRQ: Softirq = Softirq::new(|| {
-        if sched::current().name() == "softirq" { &IN_THREAD } else { &ON_EXIT }.fetch_add(1, SeqCst);
+        if sched::current().name() == "softirq" { &IN_THREAD } else { &ON_EXIT }
+            .fetch_add(1, SeqCst);
         if ON_EXIT.load(SeqCst) + IN_THREAD.load(SeqCst) < RUNS {
             SOFTIRQ.raise();
         }
@@ -140,14 +146,19 @@ fn per_cpu_values_stay_apart() {
             FIXED.get(&guard).store(count + 1, SeqCst);
         }
     });
-    assert_eq!(FIXED.iter().map(|(_, count)| count.load(SeqCst)).sum::<u64>(), ROUNDS * cpus() as u64);
+    assert_eq!(
+        FIXED.iter().map(|(_, count)| count.load(SeqCst)).sum::<u64>(),
+        ROUNDS * cpus() as u64
+    );
     assert!(FIXED.iter().all(|(_, count)| core::ptr::from_ref(count).addr().is_multiple_of(64)));
 }
 
 fn each_cpu_receives_its_own_calls() {
     for target in smp::online().iter() {
         let served = AtomicU64::new(0);
-        smp::call(CpuSet::only(target), &|| _ = served.fetch_add(CpuSet::only(this_cpu()).bits(), SeqCst));
+        smp::call(CpuSet::only(target), &|| {
+            _ = served.fetch_add(CpuSet::only(this_cpu()).bits(), SeqCst)
+        });
         assert_eq!(CpuSet::from_bits(served.load(SeqCst)), CpuSet::only(target));
     }
     let latest = AtomicU64::new(0);

@@ -13,8 +13,13 @@ fn nothing() {}
 /// Another CPU keeps printing, unless the panic stops it.
 fn panic() {
     scope(|scope| {
-        scope.spawn(at(10).on(cpu(2)), || spin_until(|| (println!("still running"), spin_for(millis(5)), false).2));
-        scope.spawn(pawl_kernel::sched::Spec::new("doomed", pawl_abi::Priority::new(20)).on(cpu(1)), fail_on_purpose);
+        scope.spawn(at(10).on(cpu(2)), || {
+            spin_until(|| (println!("still running"), spin_for(millis(5)), false).2)
+        });
+        scope.spawn(
+            pawl_kernel::sched::Spec::new("doomed", pawl_abi::Priority::new(20)).on(cpu(1)),
+            fail_on_purpose,
+        );
     });
 }
 

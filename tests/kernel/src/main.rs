@@ -45,7 +45,12 @@ const SINGLES: &[&[Test]] = &[
     crashes::TESTS,
     misuse::TESTS,
     pc::machine::TESTS,
-    &[("stall", rcu::stall), ("old-age", timing::old_age), ("torture", torture::run), ("bench", bench::run)],
+    &[
+        ("stall", rcu::stall),
+        ("old-age", timing::old_age),
+        ("torture", torture::run),
+        ("bench", bench::run),
+    ],
 ];
 
 pawl_kernel::main!(run);
@@ -55,7 +60,8 @@ fn run() -> ! {
     for wanted in cmdline::option("test").unwrap_or_default().split(',') {
         let group = GROUPS.iter().find(|(name, _)| *name == wanted).map(|(_, tests)| *tests);
         let mut all = GROUPS.iter().map(|(_, tests)| tests).chain(SINGLES).copied().flatten();
-        let single = all.find(|(name, _)| name.replace('_', "-") == wanted).map(core::slice::from_ref);
+        let single =
+            all.find(|(name, _)| name.replace('_', "-") == wanted).map(core::slice::from_ref);
         let Some(tests) = group.or(single) else {
             boot::refuse(format_args!("there is no test or group `{wanted}`"));
         };

@@ -67,7 +67,8 @@ fn a_grace_period_waits_for_readers() {
 
 /// Nothing ticks, so a CPU that was not asked would never answer.
 fn idle_cpus_do_not_hold_up_a_grace_period() {
-    let ticks = || pawl_kernel::smp::online().iter().skip(1).map(time::interrupt_count).sum::<u64>();
+    let ticks =
+        || pawl_kernel::smp::online().iter().skip(1).map(time::interrupt_count).sum::<u64>();
     rcu::barrier::<Kernel>();
     let before = ticks();
     (0..100).for_each(|_| rcu::synchronize::<Kernel>());
@@ -119,7 +120,8 @@ fn a_flood_of_callbacks_is_throttled() {
     let before = heap_usage();
     for number in 0..CALLBACKS {
         let ballast = [number; 64];
-        rcu::call::<Kernel>(move || assert_eq!(RUN.fetch_add(1, SeqCst), ballast[63])).expect("it is throttled");
+        rcu::call::<Kernel>(move || assert_eq!(RUN.fetch_add(1, SeqCst), ballast[63]))
+            .expect("it is throttled");
         assert!(rcu::pending::<Kernel>() <= rcu::MAX_PENDING);
     }
     rcu::barrier::<Kernel>();

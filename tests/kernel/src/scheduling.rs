@@ -59,7 +59,10 @@ fn round_robin_shares_a_cpu() {
 /// Whether the threads are where the rule wants them, judged by what each CPU says that it runs.
 fn keep_the_rule(threads: &[Ref<Thread>], cpus: CpuSet) -> bool {
     let running = SpinLock::<_>::new([(0, Priority::IDLE); pawl_abi::MAX_CPUS]);
-    smp::call(cpus, &|| running.lock_irq()[this_cpu().index()] = (sched::current().id(), sched::current().priority()));
+    smp::call(cpus, &|| {
+        running.lock_irq()[this_cpu().index()] =
+            (sched::current().id(), sched::current().priority())
+    });
     let running = running.into_inner();
     threads.iter().all(|thread| {
         let allowed = CpuSet::from_bits(thread.info().affinity);
@@ -90,7 +93,10 @@ fn no_thread_waits_while_a_cpu_runs_something_lower() {
                 2 | 3 => thread.set_affinity(random.subset(others)),
                 _ => {
                     thread.kill();
-                    thread.set_priority(Priority::MAX).inspect(|()| join(thread)).map(|()| *thread = start(&mut random))
+                    thread
+                        .set_priority(Priority::MAX)
+                        .inspect(|()| join(thread))
+                        .map(|()| *thread = start(&mut random))
                 }
             }
             .unwrap_or_else(|error| panic!("round {round}: {error}"));
@@ -105,7 +111,9 @@ fn a_displaced_thread_preempts_another_cpu() {
         return;
     }
     scope(|scope| {
-        let runs_on = |thread: &Thread, index| state(thread) == ThreadState::Running && thread.info().cpu == index;
+        let runs_on = |thread: &Thread, index| {
+            state(thread) == ThreadState::Running && thread.info().cpu == index
+        };
         let low = scope.spawn(at(10).on(cpu(2)), spin_until_killed);
         let both = CpuSet::only(cpu(1)) | CpuSet::only(cpu(2));
         let unpinned = scope.spawn(Spec { affinity: both, ..at(20) }, spin_until_killed);
@@ -129,7 +137,9 @@ fn threads_end_in_any_state_and_leak_nothing() {
     ];
     for _ in 0..40 {
         scope(|scope| {
-            let threads = bodies.map(|body| scope.spawn(Spec { affinity: random.subset(smp::online()), ..at(10) }, body));
+            let threads = bodies.map(|body| {
+                scope.spawn(Spec { affinity: random.subset(smp::online()), ..at(10) }, body)
+            });
             time::sleep_for(micros(random.below(300)));
             threads.iter().for_each(|thread| thread.kill());
         });
@@ -157,7 +167,8 @@ fn a_joined_thread_has_finished() {
 
 fn two_thousand_threads_work() {
     const THREADS: usize = 2000;
-    let (before, gate, arrived, passed) = (free_memory(), Completion::new(), AtomicUsize::new(0), AtomicUsize::new(0));
+    let (before, gate, arrived, passed) =
+        (free_memory(), Completion::new(), AtomicUsize::new(0), AtomicUsize::new(0));
     scope(|scope| {
         for index in 0..THREADS {
             scope.spawn(at(2 + (index % 200) as u8), || {

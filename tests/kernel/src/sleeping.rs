@@ -58,7 +58,10 @@ fn a_semaphore_wait_can_be_given_up() {
     scope(|scope| {
         let stubborn = scope.spawn_blocked(at(10), || semaphore.down());
         let willing = scope.spawn_blocked(at(10), || {
-            assert_eq!(semaphore.down_with(Wait::FOREVER.interruptible()), Err(WaitError::Interrupted));
+            assert_eq!(
+                semaphore.down_with(Wait::FOREVER.interruptible()),
+                Err(WaitError::Interrupted)
+            );
         });
         stubborn.kill();
         willing.kill();
@@ -76,13 +79,16 @@ fn an_interrupt_can_post() {
         POSTS.fetch_add(1, SeqCst);
         SEMAPHORE.up();
     };
-    under_interrupts(micros(200), post, || on_every_cpu(|| (0..200).for_each(|_| SEMAPHORE.down())));
+    under_interrupts(micros(200), post, || {
+        on_every_cpu(|| (0..200).for_each(|_| SEMAPHORE.down()))
+    });
     assert_eq!(SEMAPHORE.available() + 200 * cpus(), POSTS.load(SeqCst));
 }
 
 fn a_timeout_racing_a_post_neither_loses_nor_doubles() {
     const ROUNDS: u64 = 1500;
-    let (raced, ready, deadline) = (Semaphore::new(0, Order::Fifo), Completion::new(), AtomicU64::new(0));
+    let (raced, ready, deadline) =
+        (Semaphore::new(0, Order::Fifo), Completion::new(), AtomicU64::new(0));
     let mut timeouts = 0;
     scope(|scope| {
         scope.spawn(at(10).on(cpu(1)), || {
@@ -124,7 +130,9 @@ fn wake_all_racing_timeouts_wakes_each_once() {
                     assert!(second.is_done());
                 });
             }
-            time::sleep_until(pawl_abi::Instant::from_nanos(deadline.as_nanos() - random.below(100_000)));
+            time::sleep_until(pawl_abi::Instant::from_nanos(
+                deadline.as_nanos() - random.below(100_000),
+            ));
             done.complete_all();
             until(|| returned.load(SeqCst) == 8);
             second.complete_all();
@@ -134,13 +142,17 @@ fn wake_all_racing_timeouts_wakes_each_once() {
 
 /// Readers have small letters. Each holder waits for its release.
 fn an_rw_semaphore_serves_in_order_of_arrival() {
-    let (lock, events, release) = (RwSemaphore::new(()), Events::new(), Semaphore::new(0, Order::Fifo));
+    let (lock, events, release) =
+        (RwSemaphore::new(()), Events::new(), Semaphore::new(0, Order::Fifo));
     scope(|scope| {
         let (lock, events, release) = (&lock, &events, &release);
         let first = lock.read();
         for (priority, name) in (10..).zip("AbbCd".chars()) {
             scope.spawn_blocked(at(priority), move || {
-                let _held = (name.is_uppercase().then(|| lock.write()), name.is_lowercase().then(|| lock.read()));
+                let _held = (
+                    name.is_uppercase().then(|| lock.write()),
+                    name.is_lowercase().then(|| lock.read()),
+                );
                 events.note(name);
                 release.down();
             });
@@ -163,7 +175,9 @@ fn a_writer_that_gives_up_lets_readers_in() {
     let lock = RwSemaphore::new(());
     scope(|scope| {
         let _reading = lock.read();
-        let writer = scope.spawn_blocked(at(10), || assert!(lock.write_with(Wait::FOREVER.interruptible()).is_err()));
+        let writer = scope.spawn_blocked(at(10), || {
+            assert!(lock.write_with(Wait::FOREVER.interruptible()).is_err())
+        });
         let reader = scope.spawn_blocked(at(10), || drop(lock.read()));
         writer.kill();
         join(&reader);
@@ -190,7 +204,11 @@ fn a_wait_queue_wakes_one_exclusive_waiter() {
         let (queue, flag, events) = (&queue, &flag, &events);
         for (priority, name) in [(10, 'L'), (20, 'H'), (5, 's'), (5, 's')] {
             scope.spawn_blocked(at(priority).on(cpu(0)), move || {
-                let wait = if name == 's' { WaitQueue::wait_until } else { WaitQueue::wait_exclusive_until };
+                let wait = if name == 's' {
+                    WaitQueue::wait_until
+                } else {
+                    WaitQueue::wait_exclusive_until
+                };
                 wait(queue, Wait::FOREVER, || flag.is_set()).expect("the wait is endless");
                 events.note(name);
             });
@@ -241,7 +259,11 @@ fn a_completion_can_be_freed_at_once() {
                 go.wait();
                 // SAFETY: it stays until this call has completed it.
                 let done = unsafe { &*(address.load(SeqCst) as *const Completion) };
-                if round % 2 == 0 { done.complete() } else { done.complete_all() }
+                if round % 2 == 0 {
+                    done.complete()
+                } else {
+                    done.complete_all()
+                }
                 finished.complete();
             }
         });
@@ -255,7 +277,8 @@ fn a_completion_can_be_freed_at_once() {
                 (*memory).wait();
                 memory.write_bytes(PATTERN, 1);
                 finished.wait();
-                let bytes = core::slice::from_raw_parts(memory.cast::<u8>(), size_of::<Completion>());
+                let bytes =
+                    core::slice::from_raw_parts(memory.cast::<u8>(), size_of::<Completion>());
                 assert!(bytes.iter().all(|&byte| byte == PATTERN));
             }
         }

@@ -12,9 +12,9 @@ use pawl_abi::info::ThreadState;
 use pawl_abi::{CpuId, Instant, Priority};
 use pawl_kernel::mm::{Ref, frame};
 use pawl_kernel::sched::{self, Spec, Thread};
+use pawl_kernel::smp;
 use pawl_kernel::sync::{IrqGuard, Kernel, SpinLock, Wait};
 use pawl_kernel::time::{self, Timer};
-use pawl_kernel::smp;
 
 macro_rules! println {
     ($($text:tt)*) => { pawl_kernel::print(format_args!($($text)*)) };
@@ -172,7 +172,8 @@ pub fn interrupt_soon(action: fn(&Timer, Instant, &mut IrqGuard)) {
 pub fn under_interrupts<R>(interval: Duration, handler: fn(), body: impl FnOnce() -> R) -> R {
     type Job = (Duration, fn());
     static JOB: SpinLock<Option<Job>> = SpinLock::new(None);
-    static TIMERS: pawl_kernel::sync::PerCpu<Timer> = pawl_sync::per_cpu!(Timer::new(|_, _, _| tick()));
+    static TIMERS: pawl_kernel::sync::PerCpu<Timer> =
+        pawl_sync::per_cpu!(Timer::new(|_, _, _| tick()));
     fn tick() {
         let job = *JOB.lock_irq();
         if let Some((interval, handler)) = job {
@@ -218,7 +219,11 @@ impl Random {
     /// Some of `cpus`, at least one.
     pub fn subset(&mut self, cpus: pawl_abi::CpuSet) -> pawl_abi::CpuSet {
         let one = cpus.iter().skip(self.below(cpus.len() as u64) as usize).take(1).collect();
-        if self.below(2) == 0 { one } else { (cpus & pawl_abi::CpuSet::from_bits(self.below(u64::MAX))) | one }
+        if self.below(2) == 0 {
+            one
+        } else {
+            (cpus & pawl_abi::CpuSet::from_bits(self.below(u64::MAX))) | one
+        }
     }
 }
 

@@ -57,7 +57,9 @@ fn idle_cpus_take_no_timer_interrupts() {
     let semaphore = Semaphore::new(0, Order::Fifo);
     // A timeout that is cancelled must not wake its CPU either.
     scope(|scope| {
-        scope.spawn_blocked(at(10).on(cpu(1)), || semaphore.down_with(within(millis(500))).expect("it is posted"));
+        scope.spawn_blocked(at(10).on(cpu(1)), || {
+            semaphore.down_with(within(millis(500))).expect("it is posted")
+        });
         semaphore.up();
     });
     free_memory();
@@ -76,7 +78,8 @@ fn ten_thousand_timers_cost_little_and_expire_in_order() {
     static FIRED: AtomicUsize = AtomicUsize::new(0);
     static TIMERS: [Timer; COUNT] = [const { Timer::new(expire) }; COUNT];
     fn expire(timer: &Timer, now: Instant, _: &mut IrqGuard) {
-        let index = (core::ptr::from_ref(timer).addr() - TIMERS.as_ptr().addr()) / size_of::<Timer>();
+        let index =
+            (core::ptr::from_ref(timer).addr() - TIMERS.as_ptr().addr()) / size_of::<Timer>();
         let deadline = DEADLINES[index].load(SeqCst);
         assert!(index % 2 == 1, "a timer expired after it was cancelled");
         assert!(LATEST.swap(deadline, SeqCst) <= deadline && deadline <= now.as_nanos());
@@ -159,7 +162,11 @@ fn an_inversion_is_bounded_by_the_critical_section() {
     let (mutex, semaphore) = (Mutex::new(()), Semaphore::new(1, Order::Priority));
     let bounded = wait_of_high(&|section| (mutex.lock(), section()).1);
     let unbounded = wait_of_high(&|section| (semaphore.down(), section(), semaphore.up()).1);
-    println!("high waited {} us with a mutex, {} us with a semaphore", bounded.as_micros(), unbounded.as_micros());
+    println!(
+        "high waited {} us with a mutex, {} us with a semaphore",
+        bounded.as_micros(),
+        unbounded.as_micros()
+    );
     assert!(SECTION / 2 < bounded && bounded <= SECTION && unbounded > HOG);
 }
 

@@ -24,7 +24,8 @@ fn on(index: usize) -> Route {
 
 fn fixed_delivery_reaches_the_listed_cpus() {
     let counter = Counter::leak();
-    let _registration = irq::register(&request(5, Trigger::Edge, on(0)), counter).expect("the line is free");
+    let _registration =
+        irq::register(&request(5, Trigger::Edge, on(0)), counter).expect("the line is free");
     let singles = smp::online().iter().map(CpuSet::only);
     let ends = CpuSet::only(cpu(0)) | CpuSet::only(cpu(cpus() - 1));
     for listed in singles.chain([ends, CpuSet::first_n(cpus().min(3))]) {
@@ -50,7 +51,8 @@ fn fixed_delivery_reaches_the_listed_cpus() {
 fn a_route_changes_under_fire() {
     static PENDING: AtomicBool = AtomicBool::new(false);
     let handler = &|_: &mut IrqGuard| (PENDING.store(false, SeqCst), true).1;
-    let _registration = irq::register(&request(5, Trigger::Edge, on(0)), handler).expect("the line is free");
+    let _registration =
+        irq::register(&request(5, Trigger::Edge, on(0)), handler).expect("the line is free");
     let (raised, done, mut random) = (AtomicU64::new(0), Flag::new(), Random(6));
     scope(|scope| {
         scope.spawn(at(10).on(cpu(1)), || {
@@ -80,7 +82,8 @@ fn a_shared_level_line_waits_for_every_acknowledgement() {
     let exclusive = request(10, Trigger::Level, on(1));
     let shared = Request { shared: true, acknowledges: true, ..exclusive };
     let counters = [Counter::leak(), Counter::leak()];
-    let [first, second] = counters.map(|counter| irq::register(&shared, counter).expect("the line is shared"));
+    let [first, second] =
+        counters.map(|counter| irq::register(&shared, counter).expect("the line is shared"));
     assert_eq!(irq::register(&exclusive, Counter::leak()).err(), Some(Error::Busy));
     let expect = |count| {
         until(|| counters.iter().all(|counter| counter.get() >= count));
@@ -103,7 +106,8 @@ fn a_shared_level_line_waits_for_every_acknowledgement() {
 fn a_storm_is_masked() {
     static CALLS: AtomicU64 = AtomicU64::new(0);
     let handler = &|_: &mut IrqGuard| (CALLS.fetch_add(1, SeqCst), false).1;
-    let _registration = irq::register(&request(11, Trigger::Level, on(0)), handler).expect("the line is free");
+    let _registration =
+        irq::register(&request(11, Trigger::Level, on(0)), handler).expect("the line is free");
     let has_stormed = || irq::info_from(Gsi(11)).is_some_and(|info| info.stormed == 1);
     set_line(11, true);
     until(has_stormed);
@@ -126,7 +130,8 @@ fn an_unregistered_handler_is_not_running() {
         true
     };
     for round in 1..=20 {
-        let registration = irq::register(&request(5, Trigger::Edge, on(1)), handler).expect("the line is free");
+        let registration =
+            irq::register(&request(5, Trigger::Edge, on(1)), handler).expect("the line is free");
         pulse(5);
         spin_until(|| CALLS.load(SeqCst) == round);
         drop(registration);

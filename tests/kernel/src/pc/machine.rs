@@ -36,7 +36,8 @@ fn routes() {
     }
     for index in 1..cpus() {
         let priority = if index == cpus() - 1 { 64 } else { 128 };
-        sched::spawn(at(priority).on(cpu(index)), rest_until_killed).expect("there is room for a thread");
+        sched::spawn(at(priority).on(cpu(index)), rest_until_killed)
+            .expect("there is room for a thread");
     }
     pawl_sync::rcu::synchronize::<Kernel>();
     println!("routes are set");
@@ -78,14 +79,28 @@ fn second_io_apic() {
     for index in 0..3 {
         let registers = PhysAddr::new(TRANSPORTS + u64::from(index) * 4096);
         // SAFETY: nothing else uses these addresses.
-        unsafe { PageTable::kernel().map(page(index), registers, Access::KERNEL_DEVICE, Account::kernel()) }.expect("it is free");
+        unsafe {
+            PageTable::kernel().map(
+                page(index),
+                registers,
+                Access::KERNEL_DEVICE,
+                Account::kernel(),
+            )
+        }
+        .expect("it is free");
     }
-    let register = |transport: u32, offset: usize| (page(0).get() + transport as usize * 512 + offset) as *mut u32;
+    let register = |transport: u32, offset: usize| {
+        (page(0).get() + transport as usize * 512 + offset) as *mut u32
+    };
     // SAFETY: it is mapped.
-    let is_entropy = |&transport: &u32| unsafe { register(transport, 8).read_volatile() } == ENTROPY;
+    let is_entropy =
+        |&transport: &u32| unsafe { register(transport, 8).read_volatile() } == ENTROPY;
     let transport = (0..24).find(is_entropy).expect("the machine has an entropy device");
     let (line, counter) = (24 + transport, Counter::leak());
-    let request = Request { acknowledges: true, ..request(line, Trigger::Level, route(Delivery::Fixed, CpuSet::only(cpu(1)))) };
+    let request = Request {
+        acknowledges: true,
+        ..request(line, Trigger::Level, route(Delivery::Fixed, CpuSet::only(cpu(1))))
+    };
     let _registration = irq::register(&request, counter).expect("the second I/O APIC has the line");
 
     // One descriptor, for a byte that the device writes at the ring's end, and one available entry.
@@ -94,9 +109,20 @@ fn second_io_apic() {
     let descriptor = [0, 16, 32, 48].map(|shift| ((address + 8000) >> shift) as u16);
     ring.0[..10].copy_from_slice(&[&descriptor[..], &[1, 0, 2, 0, 0, 1]].concat());
     fence(SeqCst);
-    let steps = [(0x70, 3), (0x28, 4096), (0x30, 0), (0x38, 1), (0x3c, 4096), (0x40, (address >> 12) as u32), (0x70, 7), (0x50, 0)];
+    let steps = [
+        (0x70, 3),
+        (0x28, 4096),
+        (0x30, 0),
+        (0x38, 1),
+        (0x3c, 4096),
+        (0x40, (address >> 12) as u32),
+        (0x70, 7),
+        (0x50, 0),
+    ];
     // SAFETY: the device touches only the ring.
-    steps.into_iter().for_each(|(offset, value)| unsafe { register(transport, offset).write_volatile(value) });
+    steps
+        .into_iter()
+        .for_each(|(offset, value)| unsafe { register(transport, offset).write_volatile(value) });
     until(|| counter.get() > 0);
     println!("gsi {line} counts {:?}", &counts(line)[..cpus()]);
 }

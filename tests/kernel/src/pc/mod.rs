@@ -53,7 +53,10 @@ fn request(line: u32, trigger: Trigger, route: Route) -> Request {
 
 /// The interrupts that the hardware has delivered to each CPU.
 fn counts(line: u32) -> [u64; MAX_CPUS] {
-    irq::info_from(Gsi(line)).filter(|info| info.gsi == line).expect("the line has a handler").counts
+    irq::info_from(Gsi(line))
+        .filter(|info| info.gsi == line)
+        .expect("the line has a handler")
+        .counts
 }
 
 /// A handler that counts, and claims every interrupt.

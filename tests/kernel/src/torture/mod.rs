@@ -20,7 +20,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 static WORLD: World = World::new();
 
 pub fn run() {
-    let (seconds, seed) = (cmdline::number("seconds").unwrap_or(1), cmdline::number("seed").unwrap_or(0u64));
+    let (seconds, seed) =
+        (cmdline::number("seconds").unwrap_or(1), cmdline::number("seed").unwrap_or(0u64));
     let (before, end) = (free_memory(), time::now() + Duration::from_secs(seconds));
     let counts = [const { AtomicU64::new(0) }; OPERATIONS.len()];
     let total = || counts.iter().map(|count| count.load(SeqCst)).sum::<u64>();
@@ -32,25 +33,40 @@ pub fn run() {
             counts[chosen].fetch_add(1, SeqCst);
         }
     };
-    under_interrupts(micros(400), || WORLD.interrupt(), || {
-        scope(|scope| {
-            let spec = |worker| Spec { quantum: (worker % 2 == 0).then_some(micros(300)), ..at(10) };
-            let workers: Vec<_> = (0..2 * cpus() as u64 + 2).map(|worker| scope.spawn(spec(worker), move || work(worker))).collect();
-            // A worker that has lost a wake-up never ends, and then the counts stop.
-            for worker in workers {
-                let mut seen = total();
-                while worker.join(within(PATIENCE)).is_err() {
-                    assert!(core::mem::replace(&mut seen, total()) < seen, "no progress: {:?}", worker.info());
+    under_interrupts(
+        micros(400),
+        || WORLD.interrupt(),
+        || {
+            scope(|scope| {
+                let spec =
+                    |worker| Spec { quantum: (worker % 2 == 0).then_some(micros(300)), ..at(10) };
+                let workers: Vec<_> = (0..2 * cpus() as u64 + 2)
+                    .map(|worker| scope.spawn(spec(worker), move || work(worker)))
+                    .collect();
+                // A worker that has lost a wake-up never ends, and then the counts stop.
+                for worker in workers {
+                    let mut seen = total();
+                    while worker.join(within(PATIENCE)).is_err() {
+                        assert!(
+                            core::mem::replace(&mut seen, total()) < seen,
+                            "no progress: {:?}",
+                            worker.info()
+                        );
+                    }
                 }
-            }
-        });
-    });
+            });
+        },
+    );
     on_every_cpu(|| ());
     let interrupts = WORLD.audit();
     assert_eq!(free_memory(), before, "memory was lost");
     for ((name, _), count) in OPERATIONS.iter().zip(&counts) {
         println!("torture: {name} {}", count.load(SeqCst));
     }
-    println!("torture: seed {seed}, {} operations and {interrupts} interrupts on {} cpus", total(), cpus());
+    println!(
+        "torture: seed {seed}, {} operations and {interrupts} interrupts on {} cpus",
+        total(),
+        cpus()
+    );
     println!("torture: passed");
 }

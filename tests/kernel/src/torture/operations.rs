@@ -140,7 +140,11 @@ impl World {
     }
 
     fn rw_spinlock(&self, random: &mut Random) {
-        if random.below(3) == 0 { self.bump(&mut self.rw.write_irq()) } else { _ = self.rw.read_irq().get() }
+        if random.below(3) == 0 {
+            self.bump(&mut self.rw.write_irq())
+        } else {
+            _ = self.rw.read_irq().get()
+        }
     }
 
     fn semaphores(&self, random: &mut Random) {
@@ -203,11 +207,11 @@ impl World {
     fn wait_queue(&self, random: &mut Random) {
         let seen = self.posted.load(SeqCst);
         let has_moved = || self.posted.load(SeqCst) != seen;
-        _ = match random.below(8) {
-            0 => self.queue.wait_until(some_wait(random), has_moved),
-            1 => self.queue.wait_exclusive_until(some_wait(random), has_moved),
-            _ => return _ = self.queue.wake_all(),
-        };
+        match random.below(8) {
+            0 => _ = self.queue.wait_until(some_wait(random), has_moved),
+            1 => _ = self.queue.wait_exclusive_until(some_wait(random), has_moved),
+            _ => _ = self.queue.wake_all(),
+        }
     }
 
     fn read_rcu(&self) {
@@ -240,18 +244,21 @@ impl World {
         }
         let started = Completion::new();
         scope(|scope| {
-            let child = scope.spawn(Spec { affinity: random.subset(smp::online()), ..at(20) }, || {
-                started.complete();
-                let interruptible = Wait::FOREVER.interruptible();
-                while let Ok(mut pair) = self.mutexes[0].lock_with(interruptible) {
-                    self.bump(&mut pair);
-                    if self.changed.wait_with(&mut pair, interruptible).is_err() {
-                        break;
+            let child =
+                scope.spawn(Spec { affinity: random.subset(smp::online()), ..at(20) }, || {
+                    started.complete();
+                    let interruptible = Wait::FOREVER.interruptible();
+                    while let Ok(mut pair) = self.mutexes[0].lock_with(interruptible) {
+                        self.bump(&mut pair);
+                        if self.changed.wait_with(&mut pair, interruptible).is_err() {
+                            break;
+                        }
                     }
-                }
-            });
+                });
             _ = started.wait_with(some_wait(random));
-            child.set_priority(Priority::new(5 + random.below(20) as u8)).expect("it is a priority");
+            child
+                .set_priority(Priority::new(5 + random.below(20) as u8))
+                .expect("it is a priority");
             child.set_affinity(random.subset(smp::online())).expect("they are online");
             child.kill();
         });
@@ -269,7 +276,11 @@ impl World {
         assert_eq!(updates, self.bumps.load(SeqCst), "an update was lost");
         assert_eq!(self.pool.available(), UNITS, "a unit was lost or doubled");
         let posted = self.posted.load(SeqCst);
-        assert_eq!(self.posts.available() + self.consumed.load(SeqCst), posted, "a post was lost or doubled");
+        assert_eq!(
+            self.posts.available() + self.consumed.load(SeqCst),
+            posted,
+            "a post was lost or doubled"
+        );
         posted
     }
 }
