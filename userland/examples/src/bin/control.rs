@@ -40,6 +40,8 @@ fn main() -> pawl::Result<()> {
         let load = thread::Builder::new().name("load").priority(Priority::new(10));
         load.affinity(CpuSet::only(cpu)).spawn::<_, ()>(|| {
             loop {
+                (0..1000).for_each(|work| _ = hint::black_box(work));
+                // Under icount, this is what gives the other CPUs their turn.
                 hint::spin_loop();
             }
         })?;

@@ -51,11 +51,11 @@ pub fn interrupts() -> Result<Vec<InterruptInfo>> {
 
 /// The lines that the log still holds. Needs `inspect`.
 pub fn log() -> Result<Vec<String>> {
-    // More than the log holds. Without a bound, a process that logs fast would keep this going.
-    let mut allowance = 128usize << 10;
+    // More lines than the log holds. Without a bound, a process that logs fast would keep this going.
+    let mut allowance = 2048u32;
     walk(|cursor| {
         let (line, next) = log_line(Topic::Log, cursor)?;
-        allowance = allowance.checked_sub(line.len() + 1).ok_or(Error::NotFound)?;
+        allowance = allowance.checked_sub(1).ok_or(Error::NotFound)?;
         Ok((line, next))
     })
 }

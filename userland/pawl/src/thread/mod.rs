@@ -1,6 +1,7 @@
 //! Threads. The highest-priority ones that are ready always run.
 
 mod spawn;
+mod stack;
 
 use pawl_abi::Plain;
 use pawl_abi::syscall::{Call, STACK_SPAN};

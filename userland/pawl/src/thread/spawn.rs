@@ -9,9 +9,10 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use pawl_abi::syscall::{Call, MAX_STACK, PAGE_SIZE, ThreadSpec};
 use pawl_abi::{Plain, info};
 
+use super::stack::{self, Stack};
 use super::{RESERVED, Thread};
 use crate::time::{Duration, Instant, nanos};
-use crate::{CpuSet, Error, Priority, Result, memory, sys};
+use crate::{CpuSet, Error, Priority, Result, sys};
 
 /// Starts a thread with the caller's priority and a 64 KiB stack.
 ///
@@ -49,7 +50,7 @@ impl Builder {
     /// A FIFO thread with the caller's priority, all of the process's CPUs and a 64 KiB stack.
     #[inline]
     pub fn new() -> Self {
-        Self { spec: ThreadSpec::zeroed(), stack_size: 64 << 10, invalid: false }
+        Self { spec: ThreadSpec::zeroed(), stack_size: stack::DEFAULT_SIZE, invalid: false }
     }
 
     /// Names the thread in `ps` and in traces. The first 16 bytes are kept.
@@ -112,10 +113,10 @@ impl Builder {
             return Err(Error::InvalidArgument);
         }
         let size = size.next_multiple_of(PAGE_SIZE);
-        let stack = memory::allocate(size, true)?;
+        let stack = Stack::new(size)?;
         // SAFETY: the packet lies within the new stack, whose end is aligned to its whole span.
         let packet = unsafe {
-            let packet = stack.add(size - top_part).cast::<Packet<F, T>>();
+            let packet = stack.start.add(size - top_part).cast::<Packet<F, T>>();
             let result = MaybeUninit::uninit();
             let shared = Shared { stack, abandoned: AtomicBool::new(false), result };
             packet.write(Packet { shared, function });
@@ -135,7 +136,7 @@ impl Builder {
                 // SAFETY: no thread started, so the packet and the stack are still ours.
                 unsafe {
                     packet.drop_in_place();
-                    memory::unmap(stack);
+                    stack.free();
                 }
                 Err(error)
             }
@@ -151,7 +152,7 @@ struct Packet<F, T> {
 
 /// What a thread and its [`JoinHandle`] both reach.
 struct Shared<T> {
-    stack: NonNull<u8>,
+    stack: Stack,
     /// Set by the thread once it has stored its result, and by the handle when it is dropped.
     /// Whichever comes second drops the result and frees the stack.
     abandoned: AtomicBool,
@@ -171,7 +172,7 @@ unsafe extern "C" fn run<F: FnOnce() -> T, T>(packet: *mut Packet<F, T>, handle:
         let mut stack_to_free = 0;
         if (*shared).abandoned.swap(true, Ordering::SeqCst) {
             (*shared).result.assume_init_drop();
-            stack_to_free = sys::address((*shared).stack.as_ptr());
+            stack_to_free = sys::address((*shared).stack.start.as_ptr());
         }
         loop {
             let _ = sys::syscall(Call::ThreadExit as u64, [stack_to_free]);
@@ -245,7 +246,7 @@ impl<T> JoinHandle<T> {
         unsafe {
             let shared = self.shared.as_ref();
             let result = self.is_finished().then(|| shared.result.assume_init_read());
-            memory::unmap(shared.stack);
+            shared.stack.free();
             result
         }
     }

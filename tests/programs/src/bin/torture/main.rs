@@ -58,11 +58,11 @@ impl Worker {
     fn start(&mut self, threads: usize, step: impl Fn(&mut Self) + Copy + Send + 'static) {
         for _ in 0..threads {
             let mut worker = Self { random: self.random.fork(), tally: self.tally };
-            start(at(20).round_robin(MS / 4), move || {
-                while worker.wander().is_ok() {
+            start::<()>(at(20).round_robin(MS / 4), move || {
+                loop {
+                    worker.wander().expect("a thread may change its own priority and CPUs");
                     step(&mut worker);
                 }
-                panic!("a thread could not change its own priority or CPUs");
             });
         }
     }
@@ -148,6 +148,10 @@ fn torturer(mut worker: Worker) -> Result<()> {
 }
 
 fn check_endings() -> Result<()> {
+    // A process that panics while it is being stopped leaves no other sign.
+    if let Some(line) = system::log()?.iter().find(|line| line.contains("panicked")) {
+        fail(line);
+    }
     for process in system::processes()? {
         match process.ending {
             Some(ending) if ending.is_failure() || process.state == ProcessState::Ended => {
