@@ -63,7 +63,8 @@ pub(super) fn exchange<Out: Wire, In: Wire>(
     let sender = ProcessId::from_raw(header as u32);
     // `Reply` receives nothing, but then `In` is `()`, which reads none of this.
     let capability = if long_in { Capability::from_slot(attached >> 32) } else { None };
-    let message = if (header >> 32) as u32 == ACCEPTED && sender.is_some() {
+    // A sender in the low half and `ACCEPTED` in the high one, in one comparison.
+    let message = if (1..=u32::MAX.into()).contains(&header) {
         let length = (attached as u32 as usize).min(capacity);
         // SAFETY: the kernel has written as many bytes as were sent and fit.
         let bytes = unsafe { core::slice::from_raw_parts(incoming.as_ptr().cast(), length) };

@@ -61,14 +61,24 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
         &self,
         mut handler: impl FnMut(Request, ProcessId) -> Reply,
     ) -> Result<Infallible> {
+        let mut received = self.receive()?;
         loop {
-            let mut received = self.receive()?;
-            while let Received::Call(request, caller) = received {
-                received = match self.reply_and_receive(&handler(request, caller)) {
-                    Ok(next) => next,
-                    Err(error) => self.reject(Instant::NEVER, Some(error))?,
-                };
-            }
+            let Received::Call(mut request, mut caller) = received else {
+                received = self.receive()?;
+                continue;
+            };
+            // This loop is the fast path: from one call straight to the next.
+            received = loop {
+                let reply = handler(request, caller);
+                match exchange(Call::ReplyReceive, &self.endpoint, ACCEPTED, &reply, Instant::NEVER)
+                {
+                    Ok(Arrival { message: Some(next), sender: Some(sender), .. }) => {
+                        (request, caller) = (next, sender);
+                    }
+                    Ok(Arrival { sender: None, bits, .. }) => break Received::Signal(bits),
+                    other => break self.reject(Instant::NEVER, other.err())?,
+                }
+            };
         }
     }
 
