@@ -87,5 +87,5 @@ pub(crate) fn permanent() -> Result<VirtAddr, Error> {
 
 /// Whether a fault of the kernel at `address` was its stack running into the guard below.
 pub(crate) fn is_overflow(address: VirtAddr, stack_pointer: VirtAddr) -> bool {
-    address.get().abs_diff(stack_pointer.get()) < SLOT / 2
+    address.get().abs_diff(stack_pointer.get()) < SLOT / 2 && !PageTable::kernel_maps(address)
 }

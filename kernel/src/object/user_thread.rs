@@ -14,7 +14,7 @@ use crate::arch::paging::PageTable;
 use crate::ipc::{Server, Turnstile};
 use crate::mm::VirtAddr;
 use crate::sched::{self, NewThread, Spec};
-use crate::sync::IrqGuard;
+use crate::sync::{IrqGuard, Kernel};
 use crate::trap;
 
 // Whichever of these comes second closes the thread's handle.
@@ -94,6 +94,7 @@ pub fn current_process() -> &'static Process {
 impl Process {
     /// Starts another thread, and returns its handle.
     pub fn spawn(&'static self, spec: Spec, entry: Entry) -> Result<u32, Error> {
+        pawl_sync::rcu::throttle::<Kernel>();
         let mut life = self.while_running()?;
         let (thread, handle) = self.new_thread(&mut life, spec, entry)?;
         // With the process kept running, so that whoever ends it finds the thread.

@@ -63,10 +63,16 @@ impl Spec {
 
 /// Starts a kernel thread, which ends when `body` returns.
 pub fn spawn(spec: Spec, body: impl FnOnce() + Send + 'static) -> Result<Ref<Thread>, Error> {
+    // Only the very first thread is started where that cannot sleep.
+    if preempt::context().is_preemptible() {
+        rcu::throttle::<Kernel>();
+    }
     Ok(NewThread::new(spec, UserThread::none(), Account::kernel(), body)?.start())
 }
 
 /// A thread that has all it needs, and has not run. Dropping it forgets its body.
+///
+/// Each thread ends in a callback, so whoever makes threads calls [`rcu::throttle`].
 pub struct NewThread(Ref<Thread>);
 
 impl NewThread {
@@ -92,8 +98,6 @@ impl NewThread {
         if spec.priority == Priority::IDLE {
             return Err(Error::InvalidArgument);
         }
-        // Each thread ends in a callback.
-        rcu::throttle::<Kernel>();
         let stack = KernelStack::new(account)?;
         let place = stack.top().as_ptr::<F>().wrapping_sub(1);
         // SAFETY: the stack is new, and its top is aligned to a page.
