@@ -1,6 +1,6 @@
 //! Results as SVG pictures.
 
-use super::peers::{PEERS, YARDSTICKS};
+use super::peers::{LONG_MESSAGE_NOTE, PEERS, YARDSTICKS};
 use super::results::Results;
 use super::table::grouped;
 use crate::xml::escape;
@@ -46,7 +46,8 @@ pub fn comparison(results: &Results) -> Option<String> {
         }
         y += 5.0;
     }
-    (y > top).then(|| svg.finish(y + 10.0))
+    svg.text((MARGIN, y + 14.0), "", LONG_MESSAGE_NOTE);
+    (y > top).then(|| svg.finish(y + 30.0))
 }
 
 /// The histogram of `timer.lateness`, if the results have it.

@@ -4,8 +4,7 @@
 //! shift=0,sleep=off`, from user space:
 //!
 //! - seL4 16.0.0-dev (commit 1326364b), gcc 12.2 `-O2`, release, fast path on, no Meltdown
-//!   mitigation. SMP with MCS is its real-time multiprocessor build, and the fair peer. Its long
-//!   message has 40 bytes where Pawl's has 64.
+//!   mitigation. SMP with MCS is its real-time multiprocessor build, and the fair peer.
 //! - Linux 6.1.195 `PREEMPT_RT` from Debian, mitigations and accounting off, `SCHED_FIFO`, with
 //!   futexes for IPC and hackbench as the load.
 
@@ -13,6 +12,9 @@ use super::results::Row;
 
 /// The peers, in the order of [`Yardstick::peers`].
 pub const PEERS: [&str; 3] = ["seL4 SMP+MCS", "seL4 1-CPU", "Linux RT"];
+
+/// The one comparison that is not like for like.
+pub const LONG_MESSAGE_NOTE: &str = "In ipc.round_trip_64b, seL4 carries 40 bytes each way.";
 
 /// Which figure of a row counts.
 #[derive(Clone, Copy, PartialEq)]

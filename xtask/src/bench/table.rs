@@ -23,11 +23,15 @@ pub fn table(results: &Results) -> String {
     rows.sort_by_key(|(name, _)| YARDSTICKS.iter().take_while(|one| one.name != *name).count());
     for (name, row) in rows {
         let label = row.unit.as_ref().map_or(name.clone(), |unit| format!("{name} ({unit})"));
-        let figures = [row.samples, row.min, row.median, row.p99, row.max].map(grouped);
+        let mut figures = [row.samples, row.min, row.median, row.p99, row.max].map(grouped);
+        if row.at.is_some() {
+            // The kernel keeps only the longest stretch, and repeats it in the other figures.
+            figures[1..4].fill(String::new());
+        }
         let remark = row.at.as_ref().map(|at| format!("at {at}")).unwrap_or_default();
         lines.push(([label].into_iter().chain(figures).collect(), remark));
         for yardstick in yardsticks(name).filter(|_| compared) {
-            if yardstick.figure == Figure::Max {
+            if yardstick.figure == Figure::Max && row.at.is_none() {
                 let cells = ["  its maximum", "", "", "", "", &grouped(row.max)].map(String::from);
                 lines.push((cells.into(), String::new()));
             }
