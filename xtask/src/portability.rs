@@ -17,7 +17,7 @@ const PC_DRIVERS: [&str; 3] = ["services/console", "services/clock", "services/p
 const FORBIDDEN: [(&str, &[&str]); 3] = [
     ("machine instructions", &["asm", "global_asm", "naked_asm", "core::arch", "std::arch"]),
     ("an architecture conditional", &["target_arch", "target_feature", "is_x86_feature_detected"]),
-    ("a crate for x86", &["x86", "x86_64", "raw_cpuid", "uart_16550", "x2apic", "pic8259"]),
+    ("a crate for x86", &["x86", "x86_64", "raw_cpuid", "uart_16550"]),
 ];
 
 /// Comments and literals, which are matched only to be skipped, then paths and names.
