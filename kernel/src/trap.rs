@@ -13,7 +13,8 @@ use crate::mm::{VirtAddr, stack};
 use crate::sched::{self, preempt};
 use crate::smp::{self, Ipi};
 use crate::sync::IrqGuard;
-use crate::syscall::{self, Slots};
+/// A system call enters at `SYSTEM_CALLS[min(number, LAST_SYSTEM_CALL)]`.
+pub use crate::syscall::{HANDLERS as SYSTEM_CALLS, LAST_HANDLER as LAST_SYSTEM_CALL};
 use crate::{object, shutdown, time, trace};
 
 /// Why a CPU was interrupted.
@@ -22,18 +23,6 @@ pub enum Interrupt {
     Device(Vector),
     Timer,
     Ipi(Ipi),
-}
-
-/// Carries out a system call, and returns its status.
-///
-/// # Safety
-/// The CPU must have come from user mode to the thread's stack, and masked interrupts.
-pub unsafe extern "C" fn system_call(slots: &Slots, number: u64) -> u64 {
-    // SAFETY: the caller's promise.
-    let mut irq = unsafe { preempt::enter_kernel() };
-    let result = syscall::dispatch(number, slots, &mut irq);
-    return_to_user(irq);
-    result.err().map_or(0, |error| error as u64)
 }
 
 /// Handles an interrupt, then the softirqs and the reschedule that it may have made due.
@@ -88,6 +77,7 @@ pub fn return_to_user(mut irq: ManuallyDrop<IrqGuard>) {
 }
 
 #[cold]
+#[inline(never)]
 fn attend(irq: &mut IrqGuard) {
     let thread = sched::current();
     while thread.needs_attention() {
@@ -99,7 +89,7 @@ fn attend(irq: &mut IrqGuard) {
 /// Ends the process whose thread faulted at `pc`, on `address` if the fault has one.
 ///
 /// # Safety
-/// As for [`system_call`].
+/// The CPU must have come from user mode to the thread's stack, and masked interrupts.
 pub unsafe fn user_fault(cause: Cause, address: Option<VirtAddr>, pc: VirtAddr) -> ! {
     // SAFETY: the caller's promise.
     drop(ManuallyDrop::into_inner(unsafe { preempt::enter_kernel() }));

@@ -1,6 +1,6 @@
 //! Gathers the entries of a validated table into a topology.
 
-use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
 
 use acpi::madt::MadtEntry;
 use bit_field::BitField;
@@ -17,7 +17,7 @@ pub(crate) fn read(table: Table) -> Topology {
         has_8259: header.supports_8259(),
         ..Topology::default()
     };
-    let mut reader = Reader { topology, offset: 0, taken: BTreeSet::new() };
+    let mut reader = Reader { topology, offset: 0, taken: Taken(Vec::new()) };
     for (offset, entry) in table.entries() {
         reader.offset = offset;
         reader.entry(entry);
@@ -26,8 +26,10 @@ pub(crate) fn read(table: Table) -> Topology {
     reader.warn_if(reader.topology.cpus.is_empty(), Oddity::NoCpu);
     reader.warn_if(reader.topology.io_apics.is_empty(), Oddity::NoIoApic);
     let mut topology = reader.topology;
-    topology.warnings.extend(table.warnings);
-    topology.warnings.sort_unstable_by_key(|warning| warning.offset);
+    for warning in table.warnings {
+        let place = topology.warnings.partition_point(|other| other.offset <= warning.offset);
+        topology.warnings.insert(place, warning);
+    }
     topology
 }
 
@@ -35,7 +37,7 @@ struct Reader {
     topology: Topology,
     /// The offset of the entry being read.
     offset: usize,
-    taken: BTreeSet<Unique>,
+    taken: Taken,
 }
 
 /// Something that only one entry should have.
@@ -46,6 +48,16 @@ enum Unique {
     IoApicAddress(u32),
     GsiBase(u32),
     Irq(u8),
+}
+
+/// A sorted vector, whose code is a fraction of a tree's in the kernel.
+struct Taken(Vec<Unique>);
+
+impl Taken {
+    /// Returns whether it was free.
+    fn insert(&mut self, claim: Unique) -> bool {
+        self.0.binary_search(&claim).map_err(|place| self.0.insert(place, claim)).is_err()
+    }
 }
 
 impl Reader {

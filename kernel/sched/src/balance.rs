@@ -44,7 +44,7 @@ impl<Lock> Scheduler<Lock> {
             machine.running_priority_changed(home.cpu);
         }
         if thread != home.heir.get() || priority < home.waiting.highest() {
-            return home.change(thread, || thread.priority.set(priority));
+            return home.change(thread, &|| thread.priority.set(priority));
         }
         let falls = priority < thread.priority.replace(priority);
         home.set_heir(thread);
@@ -69,7 +69,7 @@ impl<Lock> Scheduler<Lock> {
             thread.affinity.set(affinity);
             thread.movable.set(affinity.has_several());
         };
-        if thread.state.get() == State::Runnable { home.change(thread, apply) } else { apply() }
+        if thread.state.get() == State::Runnable { home.change(thread, &apply) } else { apply() }
     }
 
     /// What a thread is doing, and the CPUs that it may use.
@@ -119,6 +119,7 @@ impl<Lock> Scheduler<Lock> {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn pull_from(&self, machine: impl Machine<Lock = Lock>, sources: CpuSet, cpu: CpuId) {
         for source in sources.iter() {
@@ -149,9 +150,14 @@ impl<M: Machine> Locked<'_, M> {
             let loser = self.admit(thread, End::Back);
             self.push(loser);
         } else {
-            let destination = self.destination(thread);
-            self.send(thread, destination);
+            self.place_anywhere(thread);
         }
+    }
+
+    #[inline(never)]
+    pub fn place_anywhere(self, thread: Thread) {
+        let destination = self.destination(thread);
+        self.send(thread, destination);
     }
 
     #[inline(never)]
@@ -209,7 +215,7 @@ impl<M: Machine> Locked<'_, M> {
 
     /// Takes a runnable thread out, applies a change to it, and puts it where it now belongs.
     #[inline(never)]
-    fn change(self, thread: Thread, apply: impl FnOnce()) {
+    fn change(self, thread: Thread, apply: &dyn Fn()) {
         let (scheduler, machine, cpu) = (self.scheduler, self.machine, self.cpu);
         let was_heir = self.detach(thread);
         if was_heir {
@@ -223,7 +229,7 @@ impl<M: Machine> Locked<'_, M> {
             thread.state.set(State::Evicted);
             drop(self);
         } else {
-            self.place(thread);
+            self.place_anywhere(thread);
         }
         if was_heir {
             scheduler.pull(machine, cpu);

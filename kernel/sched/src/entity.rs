@@ -72,6 +72,12 @@ impl Entity {
         CpuId::wrapping(self.home.load(Acquire).into())
     }
 
+    #[inline(always)]
+    pub(crate) fn is_at_home_on(&self, cpu: CpuId) -> bool {
+        // Acquire: as in `cpu`.
+        self.home.load(Acquire) == cpu.index() as u8
+    }
+
     /// The caller holds the old home's lock, and touches no field before it has the new one's.
     #[inline]
     pub(crate) fn move_to(&self, cpu: CpuId) {

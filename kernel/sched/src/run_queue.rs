@@ -124,7 +124,15 @@ impl<Lock> Scheduler<Lock> {
 }
 
 impl<M: Machine> Locked<'_, M> {
+    /// Unlike a drop, it is always inlined.
     #[inline(always)]
+    pub fn unlock(self) {
+        let this = core::mem::ManuallyDrop::new(self);
+        // SAFETY: the guard stands for the lock, and is not dropped.
+        unsafe { this.machine.unlock(&this.queue.lock) };
+    }
+
+    #[inline]
     pub fn enqueue(&self, thread: Thread, end: End) {
         self.waiting.insert(thread, end);
         if thread.movable.get() {
@@ -132,7 +140,7 @@ impl<M: Machine> Locked<'_, M> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn dequeue(&self, thread: Thread) {
         self.waiting.remove(thread);
         if thread.movable.get() {
@@ -176,7 +184,7 @@ impl<M: Machine> Locked<'_, M> {
     }
 
     /// Takes a runnable thread out, and returns whether it was the heir.
-    #[inline(always)]
+    #[inline]
     pub fn detach(&self, thread: Thread) -> bool {
         let was_heir = self.heir.get() == thread;
         if was_heir {

@@ -19,9 +19,8 @@ pub struct Switch {
 
 impl<M: Machine> Locked<'_, M> {
     #[inline(always)]
-    fn switch_to(self, next: Thread, displaced: Option<Thread>) -> Switch {
+    fn switch_to(self, next: Thread) -> Switch {
         self.current.set(next);
-        self.displaced.set(displaced);
         core::mem::forget(self);
         Switch { next: next.0 }
     }
@@ -29,7 +28,11 @@ impl<M: Machine> Locked<'_, M> {
     #[inline(always)]
     fn switch_to_heir(self) -> Option<Switch> {
         let (current, heir) = (self.current.get(), self.heir.get());
-        (current != heir).then(|| self.switch_to(heir, Some(current)))
+        if current == heir {
+            return None;
+        }
+        self.displaced.set(Some(current));
+        Some(self.switch_to(heir))
     }
 }
 
@@ -77,12 +80,12 @@ impl<Lock> Scheduler<Lock> {
             here.detach(current);
         }
         let heir = here.heir.get();
-        Some(here.switch_to(heir, None))
+        Some(here.switch_to(heir))
     }
 
     /// Blocks the running thread and runs `next` in its place, without queueing either. It does
     /// nothing unless [`block`](Self::block) and then [`wake`](Self::wake) on this CPU would have
-    /// had the same result.
+    /// had the same result, and this CPU is the home of `next`.
     ///
     /// # Safety
     /// As for `wake`, if it returns a switch. Otherwise `next` is still to be woken.
@@ -93,35 +96,38 @@ impl<Lock> Scheduler<Lock> {
         next: NonNull<Entity>,
     ) -> Option<Switch> {
         let (cpu, next) = (machine.cpu(), Thread(next));
-        if next.cpu() != cpu && !self.adopt(machine, next) {
-            return None;
-        }
-        // Only its waker moves a blocked thread, but one that has yet to block can move on.
         let here = self.lock(machine, cpu);
         let current = here.current.get();
-        let is_straight = next.cpu() == cpu
+        let is_straight = next.is_at_home_on(cpu)
             && next.state.get() == State::Blocked
             && next.affinity.get().contains(cpu)
             && next.priority.get() > here.waiting.highest()
             && current == here.heir.get()
             && !current.woken_early.get();
         if !is_straight {
+            here.unlock();
             return None;
         }
         current.state.set(State::Blocked);
         next.state.set(State::Runnable);
         here.set_heir(next);
-        Some(here.switch_to(next, None))
+        Some(here.switch_to(next))
     }
 
-    /// Makes the calling CPU the home of a blocked thread that may use it.
-    #[cold]
-    fn adopt(&self, machine: impl Machine<Lock = Lock>, thread: Thread) -> bool {
+    /// Makes the calling CPU the home of a blocked thread that may use it, for a hand-off, and returns
+    /// whether that is a change.
+    ///
+    /// # Safety
+    /// The caller must be the one to wake the thread.
+    pub unsafe fn adopt(&self, machine: impl Machine<Lock = Lock>, entity: &Entity) -> bool {
+        let (cpu, thread) = (machine.cpu(), Thread(entity.into()));
+        if thread.cpu() == cpu {
+            return false;
+        }
         let _home = self.lock_home(machine, thread);
-        let may_come =
-            thread.state.get() == State::Blocked && thread.affinity.get().contains(machine.cpu());
+        let may_come = thread.state.get() == State::Blocked && thread.affinity.get().contains(cpu);
         if may_come {
-            thread.move_to(machine.cpu());
+            thread.move_to(cpu);
         }
         may_come
     }
@@ -137,18 +143,30 @@ impl<Lock> Scheduler<Lock> {
         match here.displaced.get() {
             None => {
                 let cpu = here.cpu;
-                drop(here);
+                here.unlock();
                 self.pull(machine, cpu);
             }
-            Some(thread) if thread.state.get() == State::Evicted => here.place_evicted(thread),
-            Some(thread) => here.push(thread),
+            Some(thread) => {
+                core::mem::forget(here);
+                // SAFETY: the queue is still locked.
+                unsafe { self.rehouse(machine, thread) };
+            }
         }
     }
-}
 
-impl<M: Machine> Locked<'_, M> {
-    #[cold]
-    fn place_evicted(self, thread: Thread) {
-        self.place(thread);
+    /// Finds a CPU for the runnable thread that a switch has displaced, and unlocks the queue.
+    ///
+    /// # Safety
+    /// As for `finish_switch`.
+    #[inline(never)]
+    unsafe fn rehouse(&self, machine: impl Machine<Lock = Lock>, thread: Thread) {
+        // SAFETY: the caller's promise.
+        let here = unsafe { self.assume_locked(machine, machine.cpu()) };
+        here.displaced.set(None);
+        if thread.state.get() == State::Evicted {
+            here.place_anywhere(thread)
+        } else {
+            here.push(thread)
+        }
     }
 }

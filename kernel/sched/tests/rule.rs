@@ -148,7 +148,10 @@ impl World {
         self.threads[self.running_on(cpu)].will_block.set(false);
         if let Some(next) = next.filter(|&next| self.threads[next].wakeable.replace(false)) {
             // SAFETY: as in `wake`.
-            let switch = unsafe { self.scheduler.hand_off(On(self, cpu), self.entity(next)) };
+            let switch = unsafe {
+                self.scheduler.adopt(On(self, cpu), &self.threads[next].entity);
+                self.scheduler.hand_off(On(self, cpu), self.entity(next))
+            };
             if switch.is_some() {
                 return self.carry_out(cpu, switch);
             }

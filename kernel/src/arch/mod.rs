@@ -2,7 +2,7 @@
 //!
 //! A port is a folder here with a linker script, `kernel.ld`, and a module that defines the names
 //! below. Each is documented where the x86-64 port defines it. In return the port calls
-//! [`boot`](crate::boot) to start each CPU, and [`trap`](crate::trap) for every later entry.
+//! [`boot`](crate::boot) to start each CPU, and `trap` for every later entry.
 
 #[cfg(target_arch = "x86_64")]
 #[path = "x86_64/mod.rs"]
@@ -13,7 +13,7 @@ pub mod cpu {
     pub use super::port::cpu::{
         add_to_counter, clear_counter_bits, counter, current, halt_forever, halt_until_interrupt,
         halt_until_kicked, hardware_id, id, interrupts_off, interrupts_on, program_counter,
-        set_counter_bits, set_current, spin_limit, subtract_from_counter,
+        set_counter_bits, set_current, spin_limit, subtract_from_counter, take_from_counter,
     };
 }
 

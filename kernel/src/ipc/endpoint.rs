@@ -1,10 +1,9 @@
 //! Synchronous calls.
 //!
-//! A caller waits first in the endpoint's line, and from delivery until the reply in the line of the
-//! thread that received its call. The server owns both, and so inherits from all its callers, and
+//! A caller waits first in the endpoint's line, and from delivery until the reply as a client of the
+//! thread that received its call. The server inherits from its callers in both places, and
 //! passes that on to any server that it calls in turn.
 
-use core::cell::Cell;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::SeqCst;
@@ -12,10 +11,11 @@ use core::sync::atomic::Ordering::SeqCst;
 use pawl_abi::Error;
 use pawl_abi::trace::Kind;
 use pawl_sync::Platform;
+use pawl_sync::wait::WaitGuard;
 
-use super::{Envelope, SUCCESS, outcome};
+use super::message::Side;
+use super::{SUCCESS, outcome};
 use crate::mm::{Account, Ref};
-use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Kernel, Order, Task, Wait, WaitLock, Wakeup};
 use crate::trace;
 
@@ -39,13 +39,7 @@ struct State {
 // SAFETY: a task can be shared.
 unsafe impl Send for State {}
 
-/// A thread in its role as a server.
-pub struct Server {
-    /// The caller that it has yet to answer.
-    caller: WaitLock<()>,
-    /// The endpoint that it received on last. Only the thread itself touches this.
-    endpoint: Cell<Option<Ref<Endpoint>>>,
-}
+type Line<'a> = WaitGuard<'a, Kernel, State>;
 
 impl Endpoint {
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
@@ -85,199 +79,118 @@ impl Endpoint {
         }
     }
 
-    /// Sends the envelope's message, and waits until the reply has replaced it.
+    /// Drops the bits that a server which has been stopped did not take.
+    pub fn clear_bits(&self) {
+        self.line.lock(&mut IrqGuard::enter()).bits = 0;
+    }
+
+    /// Makes the calling thread the one that inherits from the callers.
+    pub(super) fn adopt_server(&self, irq: &mut IrqGuard) {
+        set_server(&mut self.line.lock(irq), Some(Kernel::current()));
+    }
+
+    /// Makes the endpoint forget the calling thread.
+    pub(super) fn dismiss_server(&self, irq: &mut IrqGuard) {
+        let mut line = self.line.lock(irq);
+        let server = line.server.filter(|&server| server != Kernel::current());
+        set_server(&mut line, server);
+    }
+
     #[inline(always)]
-    pub fn call(
-        this: Ref<Self>,
-        envelope: &Envelope,
-        wait: Wait,
-        irq: &mut IrqGuard,
-    ) -> Result<(), Error> {
-        trace::record(Kind::Call, || (0, (envelope.header >> 32) as u32));
-        let mut line = this.line.lock(irq);
+    pub(super) fn call(&self, client: Side, wait: Wait, irq: &mut IrqGuard) -> Result<(), Error> {
+        trace::record(Kind::Call, || (0, client.label()));
+        let mut line = self.line.lock(irq);
         if line.holds_receivers
-            && let Some((_, note)) = line.first()
             && let Some(server) = line.take_first()
         {
             line.server = Some(server.as_ptr());
-            drop(line);
-            // SAFETY: the server sleeps until its `Wakeup` is used. After that it lets this caller go
-            // before it ends, and is freed only a grace period later.
-            let reply_line = unsafe {
-                envelope.deliver_to(Envelope::from_note(note));
-                &Thread::of(server.as_ptr().as_ref()).user.server.caller
-            };
-            return outcome(reply_line.lock(irq).wake_and_wait(
-                Some(server.with_note(SUCCESS)),
-                wait,
-                envelope.as_note(),
-            ));
+            line.unlock();
+            // SAFETY: the server sleeps until its `Wakeup` is used, and lets its client go before it ends.
+            return outcome(unsafe {
+                client.deliver_to(Side::of(server.task(), server.note()));
+                server.with_note(SUCCESS).wake_and_wait_as_client(wait, client.as_note(), irq)
+            });
         }
-        Self::queue_call(line, envelope, wait)
-    }
-
-    #[inline(never)]
-    fn queue_call(
-        mut line: pawl_sync::wait::WaitGuard<Kernel, State>,
-        envelope: &Envelope,
-        wait: Wait,
-    ) -> Result<(), Error> {
         if line.is_stopped {
+            line.unlock();
             return Err(Error::ServiceStopped);
         }
         line.holds_receivers = false;
         // SAFETY: see `State::server`.
         unsafe { line.set_owner(line.server) };
-        outcome(line.wait(wait, envelope.as_note()))
+        outcome(line.wait(wait, client.as_note()))
     }
 
-    /// Wakes `answered`, and waits until a call or a notification's bits fill the envelope. The
-    /// calling thread must [attend](Server::attend) this endpoint, and have no caller.
     #[inline(always)]
-    fn receive(
+    pub(super) fn receive(
         &self,
         answered: Option<Wakeup>,
-        envelope: &Envelope,
+        server: Side,
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
         let mut line = self.line.lock(irq);
-        line.server = Some(Kernel::current());
-        if line.bits != 0 || line.is_stopped || !(line.holds_receivers || line.is_empty()) {
-            match self.take_pending(&mut line, envelope) {
-                Ok(false) => {}
-                result => {
-                    drop(line);
-                    answered.into_iter().for_each(|caller| caller.wake(irq));
-                    return result.map(drop);
-                }
-            }
+        line.server = Some(NonNull::from(server.thread.task()));
+        // Where receivers wait there is no owner, and there are no callers.
+        if line.holds_receivers && line.bits == 0 && !line.is_stopped {
+            return outcome(line.wake_and_wait(answered, wait, server.as_note()));
         }
-        line.holds_receivers = true;
-        // SAFETY: there is no task to keep.
-        unsafe { line.set_owner(None) };
-        outcome(line.wake_and_wait(answered, wait, envelope.as_note()))
+        line.unlock();
+        self.receive_from_backlog(answered, server, wait, irq)
     }
 
-    /// Fills the envelope with what waits, and returns whether anything did. Bits come first.
+    /// Takes what waits, bits before callers, or else waits as `receive` does.
+    #[cold]
     #[inline(never)]
-    fn take_pending(
+    fn receive_from_backlog(
         &self,
-        line: &mut pawl_sync::wait::WaitGuard<Kernel, State>,
-        envelope: &Envelope,
-    ) -> Result<bool, Error> {
-        if !line.holds_receivers {
-            // SAFETY: see `State::server`.
-            unsafe { line.set_owner(line.server) };
+        answered: Option<Wakeup>,
+        server: Side,
+        wait: Wait,
+        irq: &mut IrqGuard,
+    ) -> Result<(), Error> {
+        if let Some(caller) = answered {
+            caller.wake(irq);
         }
-        if line.bits != 0 {
-            envelope.fill_with_bits(core::mem::take(&mut line.bits));
-        } else if let Some((_, note)) = line.first().filter(|_| !line.holds_receivers) {
-            // SAFETY: the caller cannot leave while the lock is held. This thread is running, and
-            // lets the caller go before it ends.
-            unsafe {
-                Envelope::from_note(note).deliver_to(envelope);
-                line.move_first_to(&sched::current().user.server.caller);
+        let mut line = self.line.lock(irq);
+        if line.bits == 0 && (line.holds_receivers || line.is_empty()) {
+            if self.receive_rights.load(SeqCst) == 0 {
+                return Err(Error::BadHandle);
             }
-        } else {
-            return if self.receive_rights.load(SeqCst) == 0 {
-                Err(Error::BadHandle)
-            } else {
-                Ok(false)
-            };
+            line.holds_receivers = true;
+            set_server(&mut line, Some(Kernel::current()));
+            return outcome(line.wait(wait, server.as_note()));
         }
-        Ok(true)
+        set_server(&mut line, Some(Kernel::current()));
+        if line.bits != 0 {
+            server.fill_with_bits(core::mem::take(&mut line.bits));
+        } else if let Some((caller, note)) = line.first() {
+            // SAFETY: the caller cannot leave while the lock is held, and this thread lets it go
+            // before it ends.
+            unsafe {
+                Side::of(caller, note).deliver_to(server);
+                line.accept_first();
+            }
+        }
+        Ok(())
     }
 
     /// Gives the bits of a bound notification to a receiver, or keeps them for the next.
     pub(super) fn signal(&self, bits: u64, irq: &mut IrqGuard) {
         let mut line = self.line.lock(irq);
-        let Some((_, note)) = line.first().filter(|_| line.holds_receivers) else {
+        let Some(receiver) = line.holds_receivers.then(|| line.take_first()).flatten() else {
             return line.bits |= bits;
         };
-        // SAFETY: the receiver cannot leave while the lock is held.
-        unsafe { Envelope::from_note(note) }.fill_with_bits(bits);
-        let receiver = line.take_first();
-        line.server = receiver.as_ref().map(Wakeup::as_ptr);
+        line.server = Some(receiver.as_ptr());
         drop(line);
-        receiver.into_iter().for_each(|receiver| receiver.with_note(SUCCESS).wake(irq));
+        // SAFETY: the receiver sleeps until its `Wakeup` is used.
+        unsafe { Side::of(receiver.task(), receiver.note()) }.fill_with_bits(bits);
+        receiver.with_note(SUCCESS).wake(irq);
     }
 }
 
-/// Each method is for the calling thread's own `Server`.
-impl Server {
-    pub const fn new() -> Self {
-        Self { caller: WaitLock::new(Order::Priority, ()), endpoint: Cell::new(None) }
-    }
-
-    /// Called once, before the thread first runs user code.
-    pub fn open(&self, irq: &mut IrqGuard) {
-        // SAFETY: the line is part of the task's thread.
-        unsafe { self.caller.lock(irq).set_owner(Some(Kernel::current())) };
-    }
-
-    /// Fails the call that it has not answered, and stops inheriting from its endpoint.
-    pub fn close(&self, irq: &mut IrqGuard) {
-        self.abandon_caller(irq);
-        self.attend(None, irq);
-    }
-
-    #[inline(always)]
-    fn endpoint(&self) -> Option<&Ref<Endpoint>> {
-        // SAFETY: only `attend` changes it, and no caller keeps the reference across that.
-        unsafe { (*self.endpoint.as_ptr()).as_ref() }
-    }
-
-    #[inline(always)]
-    pub fn attends(&self, endpoint: &Ref<Endpoint>) -> bool {
-        self.endpoint().map(Ref::as_ptr) == Some(Ref::as_ptr(endpoint))
-    }
-
-    /// Chooses the endpoint to receive on.
-    #[cold]
-    pub fn attend(&self, endpoint: Option<Ref<Endpoint>>, irq: &mut IrqGuard) {
-        let Some(former) = self.endpoint.replace(endpoint) else { return };
-        let (mut line, me) = (former.line.lock(irq), Some(Kernel::current()));
-        if line.server == me {
-            line.server = None;
-        }
-        if line.owner() == me {
-            // SAFETY: see `State::server`.
-            unsafe { line.set_owner(line.server.filter(|_| !line.holds_receivers)) };
-        }
-    }
-
-    pub fn abandon_caller(&self, irq: &mut IrqGuard) {
-        let caller = self.caller.lock(irq).take_first();
-        caller
-            .into_iter()
-            .for_each(|caller| caller.with_note(Error::Unanswered as usize).wake(irq));
-    }
-
-    /// Delivers the reply, and returns the caller, unless that has given up.
-    #[inline(always)]
-    pub fn answer(&self, reply: &Envelope, irq: &mut IrqGuard) -> Option<Wakeup> {
-        let mut line = self.caller.lock(irq);
-        let (_, note) = line.first()?;
-        let caller = line.take_first()?;
-        drop(line);
-        trace::record(Kind::Reply, || {
-            (Thread::of(caller.task()).id(), (reply.header >> 32) as u32)
-        });
-        // SAFETY: the caller sleeps until its `Wakeup` is used.
-        reply.deliver_to(unsafe { Envelope::from_note(note) });
-        Some(caller.with_note(SUCCESS))
-    }
-
-    /// Wakes the caller that it has answered, and receives on the endpoint that it attends.
-    #[inline(always)]
-    pub fn receive(
-        &self,
-        answered: Option<Wakeup>,
-        envelope: &Envelope,
-        wait: Wait,
-        irq: &mut IrqGuard,
-    ) -> Result<(), Error> {
-        self.endpoint().ok_or(Error::BadHandle)?.receive(answered, envelope, wait, irq)
-    }
+fn set_server(line: &mut Line, server: Option<NonNull<Task>>) {
+    line.server = server;
+    // SAFETY: see `State::server`.
+    unsafe { line.set_owner(server.filter(|_| !line.holds_receivers)) };
 }

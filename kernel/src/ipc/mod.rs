@@ -4,12 +4,14 @@ mod endpoint;
 mod futex;
 mod message;
 mod notification;
+mod peer;
 
-pub use endpoint::{Endpoint, Server};
+pub use endpoint::Endpoint;
 pub use futex::{Futexes, Turnstile};
-pub use message::{Envelope, Parcel};
+pub use message::Parcel;
 pub use notification::{Notification, Signal, Subscription};
 use pawl_abi::Error;
+pub use peer::Peer;
 
 use crate::sync::WaitError;
 
@@ -18,8 +20,12 @@ const SUCCESS: usize = 0;
 
 #[inline(always)]
 fn outcome(wait: Result<usize, WaitError>) -> Result<(), Error> {
-    match wait? {
-        SUCCESS => Ok(()),
-        error => Err(Error::from_raw(error as u64).unwrap_or(Error::Unanswered)),
+    #[cold]
+    #[inline(never)]
+    fn failure(wait: Result<usize, WaitError>) -> Error {
+        wait.map_or_else(Error::from, |note| {
+            Error::from_raw(note as u64).unwrap_or(Error::Unanswered)
+        })
     }
+    if matches!(wait, Ok(SUCCESS)) { Ok(()) } else { Err(failure(wait)) }
 }

@@ -56,6 +56,7 @@ pub(super) struct State {
 }
 
 impl State {
+    #[inline(never)]
     fn update_mask(&mut self) {
         self.pin.set_masked(self.seats == 0 || self.holders != 0 || self.has_stormed);
     }

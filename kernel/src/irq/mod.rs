@@ -17,11 +17,18 @@ use pawl_abi::{CpuSet, Delivery, Error, Gsi};
 pub(crate) use steering::steer;
 
 use crate::arch::interrupts::{Pin, VECTORS};
-use crate::smp;
 use crate::sync::{IrqGuard, Mutex};
+use crate::{sched, smp};
 
 /// Held while lines, handlers or routes change.
 static SETUP: Mutex<()> = Mutex::new(()).named("interrupt set-up");
+
+fn set_up<R>(change: impl FnOnce() -> R) -> R {
+    sched::roaming(|| {
+        let _setup = SETUP.lock();
+        change()
+    })
+}
 
 /// The place of a line in the kernel's table, from which the port derives its hardware vector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,12 +129,13 @@ pub(crate) unsafe fn register_in_place(
     request: &Request,
     handler: NonNull<dyn Handler>,
 ) -> Result<Registration, Error> {
-    let _setup = SETUP.lock();
-    let vector =
-        Line::find(request.wiring.gsi).map_or_else(|| Line::assign(request.wiring.gsi), Ok)?;
     let holds_line = request.acknowledges && request.wiring.trigger == Trigger::Level;
-    let seat = Line::at(vector).add(request, |seat| Action { handler, seat, holds_line })?;
-    Ok(Registration { vector, seat })
+    set_up(|| {
+        let vector =
+            Line::find(request.wiring.gsi).map_or_else(|| Line::assign(request.wiring.gsi), Ok)?;
+        let seat = Line::at(vector).add(request, |seat| Action { handler, seat, holds_line })?;
+        Ok(Registration { vector, seat })
+    })
 }
 
 impl Registration {
@@ -140,16 +148,14 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let _setup = SETUP.lock();
-        Line::at(self.vector).remove(self.seat);
+        set_up(|| Line::at(self.vector).remove(self.seat));
     }
 }
 
 /// Changes the route of a line that has handlers, without losing an interrupt. It also gives a line
 /// that stormed another chance.
 pub fn reroute(gsi: Gsi, route: Route) -> Result<(), Error> {
-    let _setup = SETUP.lock();
-    Line::at(Line::find(gsi).ok_or(Error::NotFound)?).reroute(route)
+    set_up(|| Line::at(Line::find(gsi).ok_or(Error::NotFound)?).reroute(route))
 }
 
 /// The first line from `gsi` on that has handlers.

@@ -43,6 +43,7 @@ impl fmt::Write for Console {
     }
 }
 
+#[inline(never)]
 fn write(bytes: &[u8]) {
     bytes.chunks(1).for_each(|byte| write_console(if byte == b"\n" { b"\r\n" } else { byte }));
 }

@@ -41,7 +41,6 @@ impl Account {
     }
 
     /// Charges `bytes` for what `allocate` returns.
-    #[inline]
     pub(super) fn pay_for<T>(
         &self,
         bytes: usize,

@@ -95,6 +95,7 @@ pub(crate) fn allocate(account: &Account) -> Result<PhysAddr, Error> {
 }
 
 /// A frame of zeros.
+#[inline(never)]
 pub(crate) fn allocate_zeroed(account: &Account) -> Result<PhysAddr, Error> {
     let frame = allocate(account)?;
     // SAFETY: the frame is the caller's.
@@ -104,6 +105,7 @@ pub(crate) fn allocate_zeroed(account: &Account) -> Result<PhysAddr, Error> {
 
 /// # Safety
 /// The frame must have been allocated to `account`, and be neither used nor mapped any more.
+#[inline(never)]
 pub(crate) unsafe fn free(frame: PhysAddr, account: &Account) {
     // SAFETY: the caller's promise.
     unsafe { give_back(frame) };

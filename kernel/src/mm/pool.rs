@@ -95,6 +95,7 @@ pub fn allocate(size: usize) -> Result<NonNull<u8>, Error> {
 
 /// # Safety
 /// The block must come from `allocate(size)`, and not be used any more.
+#[inline(never)]
 pub unsafe fn free(block: NonNull<u8>, size: usize) {
     let page = block.as_ptr().map_addr(|address| address & !(PAGE_SIZE - 1));
     // SAFETY: the caller's promise. A slab is in the list exactly while it has a free block.

@@ -25,6 +25,11 @@ unsafe impl<T: Send + Sync> Send for Ref<T> {}
 // SAFETY: as for `Arc`.
 unsafe impl<T: Send + Sync> Sync for Ref<T> {}
 
+#[inline(never)]
+fn allocate(size: usize, account: &Account) -> Result<NonNull<u8>, Error> {
+    account.pay_for(size, || pool::allocate(size))
+}
+
 impl<T> Ref<T> {
     const SIZE: usize = {
         assert!(align_of::<T>() <= pool::ALIGNMENT && offset_of!(Object<T>, value) == 0);
@@ -39,7 +44,7 @@ impl<T> Ref<T> {
     /// An object that holds what `value` returns, which is called once there is memory for it.
     #[inline]
     pub fn new_with(account: &'static Account, value: impl FnOnce() -> T) -> Result<Self, Error> {
-        let object = account.pay_for(Self::SIZE, || pool::allocate(Self::SIZE))?.cast();
+        let object = allocate(Self::SIZE, account)?.cast();
         // SAFETY: the block is large and aligned enough.
         unsafe {
             object.write(Object { value: value(), references: AtomicUsize::new(1), account })
@@ -111,7 +116,7 @@ impl<T> core::ops::Deref for Ref<T> {
 }
 
 impl<T> Drop for Ref<T> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         // Release: pairs with the fence in `destroy`.
         if self.object().references.fetch_sub(1, Release) == 1 {

@@ -13,7 +13,7 @@ use pawl_abi::{CpuSet, Error};
 
 use super::{Access, Account, Memory, Ref, VirtAddr, frame};
 use crate::arch::paging::{PageTable, TABLE_SPAN, USER_END};
-use crate::sync::RwSemaphore;
+use crate::sync::Mutex;
 use crate::{sched, smp};
 
 /// Where a program's segments may lie. The start keeps null pointers, with offsets, unmapped.
@@ -38,7 +38,7 @@ struct Mapping {
     _shared: Option<Ref<Memory>>,
 }
 
-// SAFETY: only a writer of the map changes the link.
+// SAFETY: only the holder of the map changes the link.
 unsafe impl Sync for Mapping {}
 
 intrusive_adapter!(ByAddress = UnsafeRef<Mapping>: Mapping { link => RBTreeLink });
@@ -56,9 +56,6 @@ struct Map {
     /// No span below this is free.
     first_free: usize,
 }
-
-// SAFETY: readers only follow the links.
-unsafe impl Sync for Map {}
 
 impl Map {
     fn containing(&self, address: usize) -> Option<&Mapping> {
@@ -92,18 +89,14 @@ pub(super) fn round_size(size: u64) -> Result<usize, Error> {
 pub struct AddressSpace {
     table: PageTable,
     account: &'static Account,
-    /// Its writer may also change `table`.
-    map: RwSemaphore<Map>,
+    /// Its holder may also change `table`. A mutex, so that a low holder inherits from a high waiter.
+    map: Mutex<Map>,
 }
 
 impl AddressSpace {
     pub fn new(account: &'static Account) -> Result<Self, Error> {
         let map = Map { mappings: RBTree::new(ByAddress::NEW), first_free: FIRST_SPAN };
-        Ok(Self {
-            table: PageTable::new()?,
-            account,
-            map: RwSemaphore::new(map).named("address space"),
-        })
+        Ok(Self { table: PageTable::new()?, account, map: Mutex::new(map).named("address space") })
     }
 
     pub fn page_table(&self) -> PageTable {
@@ -124,7 +117,7 @@ impl AddressSpace {
             return Err(Error::BadProgram);
         }
         self.account.check(size as usize)?;
-        let _map = self.map.write();
+        let _map = self.map.lock();
         for page in (start / PAGE_SIZE * PAGE_SIZE..end).step_by(PAGE_SIZE) {
             let offset = start.saturating_sub(page);
             let part = contents.get(page.saturating_sub(start)..).unwrap_or_default();
@@ -137,7 +130,7 @@ impl AddressSpace {
         Ok(())
     }
 
-    /// Maps a page of zeros, with `contents` at `offset`. The caller writes the map.
+    /// Maps a page of zeros, with `contents` at `offset`. The caller holds the map.
     #[inline]
     fn map_new_page(
         &self,
@@ -166,7 +159,7 @@ impl AddressSpace {
             return Err(Error::InvalidArgument);
         }
         self.account.check(size)?;
-        self.insert(size, placement, None, |page| {
+        self.insert(size, placement, None, &mut |page| {
             self.map_new_page(page, 0, &[], Access::USER_DATA)
         })
     }
@@ -179,9 +172,9 @@ impl AddressSpace {
         let device = matches!(**memory, Memory::Device(_));
         let access = Access { writable, device, owned: false, ..Access::USER_DATA };
         let mut frames = memory.frames();
-        self.insert(memory.size(), Placement::Data, Some(memory.clone()), |page| {
+        self.insert(memory.size(), Placement::Data, Some(memory.clone()), &mut |page| {
             let frame = frames.next().expect("memory has a frame for each page");
-            // SAFETY: the map is being written, and the mapping keeps the memory.
+            // SAFETY: the map is held, and the mapping keeps the memory.
             unsafe { self.table.map(VirtAddr::new(page), frame, access, self.account) }
         })
     }
@@ -191,9 +184,9 @@ impl AddressSpace {
         size: usize,
         placement: Placement,
         shared: Option<Ref<Memory>>,
-        map_page: impl FnMut(usize) -> Result<(), Error>,
+        map_page: &mut dyn FnMut(usize) -> Result<(), Error>,
     ) -> Result<Range<VirtAddr>, Error> {
-        let mut map = self.map.write();
+        let mut map = self.map.lock();
         let spans =
             map.find_room((size + GUARD).next_multiple_of(STACK_SPAN)).ok_or(Error::OutOfMemory)?;
         let pages = spans.end - size..spans.end;
@@ -217,7 +210,7 @@ impl AddressSpace {
 
     /// Removes the mapping that starts at `address`.
     pub fn unmap(&self, address: VirtAddr) -> Result<(), Error> {
-        self.remove(&mut self.map.write(), address.get())
+        self.remove(&mut self.map.lock(), address.get())
     }
 
     fn remove(&self, map: &mut Map, start: usize) -> Result<(), Error> {
@@ -229,11 +222,12 @@ impl AddressSpace {
         // SAFETY: `insert` gave the tree this reference.
         let mapping = unsafe { Ref::from_raw(mapping.expect("the cursor is at a mapping")) };
         map.first_free = map.first_free.min(mapping.spans.start);
-        self.take_away(start..mapping.spans.end, below..above);
+        // The guard too: it may be all that keeps a table of a higher level.
+        self.take_away(mapping.spans.clone(), below..above);
         Ok(())
     }
 
-    /// The caller writes the map, and `vacant` holds no mapping.
+    /// The caller holds the map, and `vacant` holds no mapping.
     fn take_away(&self, pages: Range<usize>, vacant: Range<usize>) {
         let shoot_down = || {
             let users: CpuSet =
@@ -250,7 +244,7 @@ impl AddressSpace {
 
     /// Removes everything, the program too.
     pub fn clear(&self) {
-        let mut map = self.map.write();
+        let mut map = self.map.lock();
         while let Some(start) = map.mappings.front().get().map(|mapping| mapping.start) {
             _ = self.remove(&mut map, start);
         }
@@ -262,6 +256,6 @@ impl AddressSpace {
         let is_guard = |mapping: &Mapping| {
             mapping.placement == Placement::Stack && address.get() < mapping.start
         };
-        self.map.read().containing(address.get()).is_some_and(is_guard)
+        self.map.lock().containing(address.get()).is_some_and(is_guard)
     }
 }

@@ -4,19 +4,22 @@
 //! a page at a time, and shrinks only when the process is stopped.
 
 use core::ptr::{NonNull, null_mut};
-use core::sync::atomic::AtomicPtr;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use core::sync::atomic::{AtomicPtr, AtomicU64};
 
 use pawl_abi::syscall::{LOCK_CONTENDED, PAGE_SIZE};
 use pawl_abi::{Error, Handle};
+use pawl_sync::SpinGuard;
 
 use super::Capability;
 use crate::mm::{Account, PhysAddr, frame};
-use crate::sync::{IrqGuard, Mutex, SpinLock};
+use crate::sync::{IrqGuard, Kernel, Mutex, SpinLock};
 
 const SLOTS_PER_PAGE: usize = PAGE_SIZE / size_of::<SpinLock<Slot>>().next_power_of_two();
 /// The low bits of a handle are its slot. Those from here up count the slot's occupants, from 1.
 const GENERATION: u32 = Handle::LIMIT as u32;
+
+const ONE_CLOSURE: u64 = 1 << 32;
 
 struct Slot {
     /// The handle of its present occupant, or of its next.
@@ -39,6 +42,8 @@ struct Vacancies {
 pub struct Handles {
     /// Storing one releases, and pairs with the load that finds it.
     pages: [AtomicPtr<Page>; Handle::LIMIT / SLOTS_PER_PAGE],
+    /// The high half counts the handles that have been closed.
+    closures: AtomicU64,
     vacancies: Mutex<Vacancies>,
     account: &'static Account,
 }
@@ -46,7 +51,12 @@ pub struct Handles {
 impl Handles {
     pub fn new(account: &'static Account) -> Self {
         let vacancies = Mutex::new(Vacancies::default()).named("handles");
-        Self { pages: [const { AtomicPtr::new(null_mut()) }; _], vacancies, account }
+        Self {
+            pages: [const { AtomicPtr::new(null_mut()) }; _],
+            closures: AtomicU64::new(ONE_CLOSURE),
+            vacancies,
+            account,
+        }
     }
 
     #[inline(always)]
@@ -56,6 +66,13 @@ impl Handles {
             .ok_or(Error::BadHandle)?;
         // SAFETY: pages stay until `clear`, which no other use overlaps.
         Ok(&unsafe { page.as_ref() }[index % SLOTS_PER_PAGE])
+    }
+
+    /// The handle, and above it a number that changes whenever any handle is closed. For as long as a
+    /// ticket stays the same, so does what was found behind the handle after it was taken.
+    #[inline(always)]
+    pub fn ticket(&self, handle: u32) -> u64 {
+        self.closures.load(SeqCst) | u64::from(handle)
     }
 
     /// Shows `inspect` the capability behind a handle, under the slot's lock.
@@ -76,7 +93,14 @@ impl Handles {
         handle: u64,
         inspect: impl FnOnce(&Capability) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        self.with(handle.try_into().map_err(|_| Error::BadHandle)?, &IrqGuard::enter(), inspect)
+        inspect(self.lock_current(handle)?.capability.as_ref().ok_or(Error::BadHandle)?)
+    }
+
+    /// Locks the slot whose present or next handle this is.
+    #[inline(never)]
+    fn lock_current(&self, handle: u64) -> Result<SpinGuard<'_, Kernel, Slot, IrqGuard>, Error> {
+        let slot = self.slot(handle as u32)?.lock_irq();
+        if u64::from(slot.handle) == handle { Ok(slot) } else { Err(Error::BadHandle) }
     }
 
     fn add_page(&self, first: usize) -> Result<(), Error> {
@@ -133,16 +157,13 @@ impl Handles {
 
     /// Closes a handle, if it is a thread's exactly when `is_thread`.
     pub fn close(&self, handle: u64, is_thread: bool) -> Result<(), Error> {
-        let handle = u32::try_from(handle).map_err(|_| Error::BadHandle)?;
-        let mut slot = self.slot(handle)?.lock_irq();
-        let is_current = slot.handle == handle;
-        let capability = slot
-            .capability
-            .take_if(|held| is_current && held.is_thread() == is_thread)
-            .ok_or(Error::BadHandle)?;
+        let mut slot = self.lock_current(handle)?;
+        let capability = slot.capability.take_if(|held| held.is_thread() == is_thread);
+        let (capability, handle) = (capability.ok_or(Error::BadHandle)?, slot.handle);
         let next = handle + GENERATION;
         slot.handle =
             if next & LOCK_CONTENDED == 0 { next } else { next - LOCK_CONTENDED + GENERATION };
+        self.closures.fetch_add(ONE_CLOSURE, SeqCst);
         drop(slot);
         drop(capability);
 

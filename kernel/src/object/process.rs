@@ -8,13 +8,13 @@ use alloc::boxed::Box;
 use pawl_abi::image::{self, Grant};
 use pawl_abi::info::{Cause, ProcessInfo, ProcessState, name_field};
 use pawl_abi::{CpuSet, Error, Priority, Privileges, ProcessId};
-use pawl_sync::{MutexGuard, rcu};
+use pawl_sync::SpinGuard;
 
 use super::{Entry, Handles, loader, system};
-use crate::ipc::Futexes;
+use crate::ipc::{Endpoint, Futexes, Turnstile};
 use crate::mm::{Account, AddressSpace, Placement, Ref, VirtAddr};
-use crate::sched::{self, Budget, Spec, Thread};
-use crate::sync::{Kernel, Mutex, Wait};
+use crate::sched::{self, Budget, NewThread, Spec, Thread};
+use crate::sync::{Kernel, Mutex, PreemptGuard, SpinLock, Wait};
 use crate::{logging, smp};
 
 /// What the ABI leaves free at the top of the first stack.
@@ -28,18 +28,20 @@ pub struct Process {
     pub spec: &'static image::Process<'static>,
     index: u8,
     program: &'static [u8],
-    life: Mutex<Life>,
+    life: SpinLock<Life>,
     /// Held throughout a start or a stop.
     control: Mutex<()>,
 }
 
-pub(super) struct Life {
+type LifeGuard<'a> = SpinGuard<'a, Kernel, Life, PreemptGuard>;
+
+struct Life {
     state: ProcessState,
     runs: u32,
-    pub id: Option<ProcessId>,
+    id: Option<ProcessId>,
     /// Those that have not begun to exit.
-    pub threads: usize,
-    pub budget: Option<Ref<Budget>>,
+    threads: usize,
+    budget: Option<Ref<Budget>>,
     cause: Cause,
     detail: u64,
     pc: u64,
@@ -70,7 +72,7 @@ impl Process {
             spec,
             index,
             program,
-            life: Mutex::new(life).named("process"),
+            life: SpinLock::new(life).named("process"),
             control: Mutex::new(()).named("process control"),
         })
     }
@@ -86,6 +88,10 @@ impl Process {
 
     pub fn is_supervisor(&self) -> bool {
         self.require(Privileges::SUPERVISE).is_ok()
+    }
+
+    fn state(&self) -> ProcessState {
+        self.life.lock().state
     }
 
     pub fn info(&self) -> ProcessInfo {
@@ -107,13 +113,13 @@ impl Process {
         }
     }
 
-    fn lock_if_running(&self) -> Option<MutexGuard<'_, Kernel, Life>> {
+    fn lock_if_running(&self) -> Option<LifeGuard<'_>> {
         Some(self.life.lock()).filter(|life| life.state == ProcessState::Running)
     }
 
     /// Keeps the caller's own process from ending. If it has, the caller ends without waiting for its
     /// turn to be killed, so that no program sees the error.
-    pub(super) fn while_running(&self) -> Result<MutexGuard<'_, Kernel, Life>, Error> {
+    fn while_running(&self) -> Result<LifeGuard<'_>, Error> {
         self.lock_if_running().ok_or(Error::Interrupted).inspect_err(|_| sched::current().kill())
     }
 
@@ -124,19 +130,26 @@ impl Process {
         change()
     }
 
+    fn services(&self) -> impl Iterator<Item = &'static Ref<Endpoint>> {
+        self.spec.grants.iter().filter_map(|grant| match grant {
+            Grant::Serve(name) => system().service(name).ok(),
+            _ => None,
+        })
+    }
+
+    pub(super) fn first_service(&self) -> Option<&'static Ref<Endpoint>> {
+        self.services().next()
+    }
+
     /// Makes calls to its services fail, or wait.
-    pub(super) fn set_services_stopped(&self, is_stopped: bool) {
-        for grant in &self.spec.grants {
-            if let Grant::Serve(name) = grant {
-                _ = system().service(name).inspect(|endpoint| endpoint.set_stopped(is_stopped));
-            }
-        }
+    fn set_services_stopped(&self, is_stopped: bool) {
+        self.services().for_each(|endpoint| endpoint.set_stopped(is_stopped));
     }
 
     /// Loads the program and starts its first thread.
     pub fn start(&'static self) -> Result<ProcessId, Error> {
         let _control = self.control.lock();
-        if self.life.lock().state != ProcessState::Stopped {
+        if self.state() != ProcessState::Stopped {
             return Err(Error::Busy);
         }
         self.launch().inspect_err(|_| self.release())
@@ -160,17 +173,33 @@ impl Process {
 
         let mut life = self.life.lock();
         let id = ProcessId::new(self.index, life.runs);
-        (life.id, life.runs, life.budget) = (Some(id), life.runs.wrapping_add(1), budget);
-        let (thread, _) = self.new_thread(
-            &mut life,
-            Spec { affinity: cpus, ..Spec::new("main", spec.priority) },
-            entry,
-        )?;
-        life.state = ProcessState::Running;
+        (life.id, life.runs, life.budget) = (Some(id), life.runs.wrapping_add(1), budget.clone());
         drop(life);
+        let spec = Spec { affinity: cpus, budget, ..Spec::new("main", spec.priority) };
+        let (thread, turnstile, _) = self.new_thread(id.raw(), spec, entry, true)?;
         self.set_services_stopped(false);
-        thread.start();
+        let mut life = self.life.lock();
+        life.state = ProcessState::Running;
+        self.admit(&mut life, thread, turnstile);
         Ok(id)
+    }
+
+    /// Starts another thread in the caller's own process, and returns its handle.
+    pub fn spawn(&'static self, spec: Spec, entry: Entry) -> Result<u32, Error> {
+        sched::pace_spawning();
+        let spec = Spec { budget: self.life.lock().budget.clone().or(spec.budget), ..spec };
+        let (thread, turnstile, handle) =
+            self.new_thread(sched::current().user.process_id, spec, entry, false)?;
+        // If the process has ended, the thread goes with its handle.
+        self.admit(&mut *self.while_running()?, thread, turnstile);
+        Ok(handle)
+    }
+
+    /// With the process kept running, so that whoever ends it finds the thread.
+    fn admit(&self, life: &mut Life, thread: NewThread, turnstile: Ref<Turnstile>) {
+        life.threads += 1;
+        self.futexes.admit_thread(turnstile);
+        thread.start();
     }
 
     /// Notes why it has ended, unless it has already, and kills its threads.
@@ -216,7 +245,7 @@ impl Process {
         let _control = self.control.lock();
         self.set_services_stopped(!is_restarting);
         self.end(Cause::Stopped, 0, 0);
-        if self.life.lock().state == ProcessState::Ended {
+        if self.state() == ProcessState::Ended {
             self.kill_threads();
             self.threads().for_each(|thread| _ = thread.join(Wait::FOREVER));
             self.release();
@@ -233,8 +262,9 @@ impl Process {
         }
         // SAFETY: only the process's own threads use its handles.
         unsafe { self.handles.clear() };
+        self.services().for_each(|endpoint| endpoint.clear_bits());
         self.space.clear();
-        rcu::barrier::<Kernel>();
+        sched::reap_now();
         let mut life = self.life.lock();
         (life.state, life.budget) = (ProcessState::Stopped, None);
     }

@@ -21,7 +21,7 @@ const RESTART_INTERVAL: Duration = Duration::from_millis(100);
 pub struct System {
     pub processes: Vec<Process>,
     /// The manifest, as the image has it.
-    pub manifest: Vec<u8>,
+    pub manifest: &'static [u8],
     /// The supervisor's.
     pub process_ended: Subscription,
     services: Vec<(&'static str, Ref<Endpoint>)>,
@@ -65,7 +65,7 @@ impl System {
         let (process_ended, orphan_ended) = (Subscription::new(), Completion::new());
         Ok(Self {
             processes,
-            manifest: manifest.encode(),
+            manifest: Image::encoded_manifest(boot::image()).unwrap_or_default(),
             process_ended,
             services,
             regions,
@@ -115,7 +115,7 @@ pub fn run_system() -> ! {
     system
         .orphans()
         .filter(|process| process.spec.autostart || process.is_supervisor())
-        .for_each(start);
+        .for_each(start_at_boot);
     loop {
         _ = sched::current().set_priority(Priority::MAX);
         system.orphan_ended.wait();
@@ -137,15 +137,19 @@ pub fn run_system() -> ! {
             let is_restarting = has_failed && process.is_supervisor();
             process.stop(is_restarting);
             if is_restarting {
-                time::sleep_until(next_start);
-                next_start = time::now() + RESTART_INTERVAL;
-                start(process);
+                // Others may have taken the memory that it needs, and may give it back.
+                loop {
+                    time::sleep_until(next_start);
+                    next_start = time::now() + RESTART_INTERVAL;
+                    let Err(error) = process.start() else { break };
+                    log::error!("`{name}` cannot start: {error}");
+                }
             }
         }
     }
 }
 
-fn start(process: &'static Process) {
+fn start_at_boot(process: &'static Process) {
     match process.start() {
         Ok(_) => {}
         Err(error) if process.is_supervisor() => {

@@ -5,17 +5,19 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 
 use pawl_abi::info::Cause;
-use pawl_abi::{Error, ProcessId, Rights};
+use pawl_abi::{Error, Rights};
 
-use super::process::Life;
 use super::{Capability, Object, Process};
 use crate::arch::context::enter_user;
 use crate::arch::paging::PageTable;
-use crate::ipc::{Server, Turnstile};
-use crate::mm::VirtAddr;
+use crate::ipc::{Peer, Turnstile};
+use crate::mm::{Ref, VirtAddr};
 use crate::sched::{self, NewThread, Spec};
-use crate::sync::{IrqGuard, Kernel};
+use crate::sync::IrqGuard;
 use crate::trap;
+
+/// Its handle, 0, is never valid. At worst a receive on it finds what the thread may serve anyway.
+const NO_TICKET: u64 = 0;
 
 // Whichever of these comes second closes the thread's handle.
 const EXITING: u8 = 1;
@@ -31,7 +33,7 @@ pub struct UserThread {
     fate: AtomicU8,
     /// Whether it has ever been the owner of a contended lock.
     pub may_own_locks: AtomicBool,
-    pub server: Server,
+    pub peer: Peer,
 }
 
 /// Where a thread begins in user mode.
@@ -52,13 +54,24 @@ impl UserThread {
             handle: AtomicU32::new(0),
             fate: AtomicU8::new(0),
             may_own_locks: AtomicBool::new(false),
-            server: Server::new(),
+            peer: Peer::new(),
         }
     }
 
     #[inline(always)]
     pub fn handle(&self) -> u32 {
         self.handle.load(Relaxed)
+    }
+
+    /// Its process, which it must have.
+    #[inline(always)]
+    pub fn process(&self) -> &'static Process {
+        #[cold]
+        #[inline(never)]
+        fn no_process() -> ! {
+            panic!("a kernel thread acted for a process")
+        }
+        self.process.unwrap_or_else(|| no_process())
     }
 
     pub fn page_table(&self) -> Option<PageTable> {
@@ -86,50 +99,37 @@ impl UserThread {
 }
 
 /// The process of the calling thread, which must have one.
-#[inline(always)]
+#[inline]
 pub fn current_process() -> &'static Process {
-    sched::current().user.process.expect("only a process's thread comes from user mode")
+    sched::current().user.process()
 }
 
 impl Process {
-    /// Starts another thread, and returns its handle.
-    pub fn spawn(&'static self, spec: Spec, entry: Entry) -> Result<u32, Error> {
-        pawl_sync::rcu::throttle::<Kernel>();
-        let mut life = self.while_running()?;
-        let (thread, handle) = self.new_thread(&mut life, spec, entry)?;
-        // With the process kept running, so that whoever ends it finds the thread.
-        thread.start();
-        Ok(handle)
-    }
-
-    /// A thread that the caller must start, and its handle.
+    /// A thread that is yet to be started, the turnstile that it brings, and its handle.
     pub(super) fn new_thread(
         &'static self,
-        life: &mut Life,
+        process_id: u32,
         spec: Spec,
         entry: Entry,
-    ) -> Result<(NewThread, u32), Error> {
-        let user = UserThread {
-            process: Some(self),
-            process_id: life.id.map_or(0, ProcessId::raw),
-            ..UserThread::none()
-        };
-        let spec = Spec { budget: life.budget.clone().or(spec.budget), ..spec };
+        is_first: bool,
+    ) -> Result<(NewThread, Ref<Turnstile>, u32), Error> {
+        let user = UserThread { process: Some(self), process_id, ..UserThread::none() };
         let turnstile = Turnstile::new(self.account)?;
-        let thread = NewThread::new(spec, user, self.account, move || begin(entry))?;
+        let thread = NewThread::new(spec, user, self.account, move || begin(entry, is_first))?;
         let handle = self.handles.insert_with(|handle| {
             thread.thread().user.handle.store(handle, Relaxed);
             Capability::new(Object::Thread(thread.thread().clone()), Rights::NONE)
         })?;
-        self.futexes.admit_thread(turnstile);
-        life.threads += 1;
-        Ok((thread, handle))
+        Ok((thread, turnstile, handle))
     }
 }
 
-fn begin(entry: Entry) -> ! {
+fn begin(entry: Entry, is_first: bool) -> ! {
     let (thread, mut irq) = (sched::current(), ManuallyDrop::new(IrqGuard::enter()));
-    thread.user.server.open(&mut irq);
+    // So that a server inherits from its callers while it is still starting.
+    if let Some(service) = thread.user.process().first_service().filter(|_| is_first) {
+        thread.user.peer.attend(NO_TICKET, service.clone(), &mut irq);
+    }
     trap::return_to_user(irq);
     // SAFETY: interrupts are still masked, and the switch to this thread loaded its address space.
     unsafe {
@@ -140,7 +140,7 @@ fn begin(entry: Entry) -> ! {
 /// Ends the calling thread of a process.
 pub fn exit_thread() -> ! {
     let (thread, process) = (sched::current(), current_process());
-    thread.user.server.close(&mut IrqGuard::enter());
+    thread.user.peer.close(&mut IrqGuard::enter());
     thread.user.meet_fate(EXITING);
     process.futexes.dismiss_thread();
     process.note_exit();

@@ -46,6 +46,14 @@ impl Budget {
         Ref::new(Self { amount, period, balance: SpinLock::new(balance).named("budget") }, account)
     }
 
+    /// The refill that will pay off the debt, if there is one. Waking costs time too, so threads that
+    /// woke at every refill could run up a debt for ever.
+    fn solvent_at(&self, balance: Balance) -> Option<Instant> {
+        let further_periods =
+            (balance.nanos <= 0).then(|| balance.nanos.unsigned_abs() / self.amount as u64)?;
+        Some(balance.refill + Duration::from_nanos(further_periods.saturating_mul(self.period)))
+    }
+
     fn charge(&self, used: u64, now: Instant, irq: &IrqGuard) -> Balance {
         let mut balance = self.balance.lock_in(irq);
         balance.nanos = balance.nanos.saturating_sub_unsigned(used);
@@ -138,7 +146,7 @@ fn read_meter(_: &Timer, now: Instant, irq: &mut IrqGuard) {
     thread.set_meter(balance, now, irq);
 }
 
-/// Sleeps until the next refill if the caller's budget is used up, unless it is killed.
+/// Sleeps until the caller's budget has time in it again, unless it is killed.
 pub fn throttle() {
     let thread = current();
     let refill = {
@@ -147,7 +155,9 @@ pub fn throttle() {
         let balance = thread.allowance.charge(now, &irq);
         flag.fetch_and(!OVER_BUDGET, SeqCst);
         thread.set_meter(balance, now, &irq);
-        balance.filter(|balance| balance.nanos <= 0).map(|balance| balance.refill)
+        balance
+            .zip(thread.allowance.budget.as_ref())
+            .and_then(|(balance, budget)| budget.solvent_at(balance))
     };
     if let Some(refill) = refill {
         thread.is_throttled.store(true, Relaxed);

@@ -14,7 +14,7 @@ use pawl_sync::{NoPreemption, per_cpu};
 use spin::Once;
 
 use super::thread::check_online;
-use super::{Budget, Thread, current, preempt, registry, switch};
+use super::{Budget, Thread, current, preempt, registry, roaming, switch};
 use crate::arch::context::Context;
 use crate::mm::stack::KernelStack;
 use crate::mm::{Account, Ref};
@@ -65,14 +65,28 @@ impl Spec {
 pub fn spawn(spec: Spec, body: impl FnOnce() + Send + 'static) -> Result<Ref<Thread>, Error> {
     // Only the very first thread is started where that cannot sleep.
     if preempt::context().is_preemptible() {
-        rcu::throttle::<Kernel>();
+        pace_spawning();
     }
     Ok(NewThread::new(spec, UserThread::none(), Account::kernel(), body)?.start())
 }
 
+/// Returns once the memory of every thread that has ended is free.
+pub fn reap_now() {
+    if rcu::pending::<Kernel>() > 0 {
+        roaming(rcu::barrier::<Kernel>);
+    }
+}
+
+/// Keeps ended threads from piling up while the thread that frees them does not get to run.
+pub fn pace_spawning() {
+    if rcu::pending::<Kernel>() >= rcu::MAX_PENDING {
+        reap_now();
+    }
+}
+
 /// A thread that has all it needs, and has not run. Dropping it forgets its body.
 ///
-/// Each thread ends in a callback, so whoever makes threads calls [`rcu::throttle`].
+/// Each thread ends in a callback, so whoever makes threads calls [`pace_spawning`].
 pub struct NewThread(Ref<Thread>);
 
 impl NewThread {

@@ -9,7 +9,9 @@ mod thread;
 
 pub(crate) use allowance::throttle;
 pub use allowance::{Budget, next_period};
-pub(crate) use lifecycle::{NewThread, exit, idle, idle_thread, start_cpu};
+pub(crate) use lifecycle::{
+    NewThread, exit, idle, idle_thread, pace_spawning, reap_now, start_cpu,
+};
 pub use lifecycle::{Spec, spawn};
 pub use registry::threads_from;
 pub(crate) use switch::{
@@ -17,4 +19,4 @@ pub(crate) use switch::{
 };
 pub use switch::{level, yield_now};
 pub(crate) use thread::try_current;
-pub use thread::{Current, Thread, current};
+pub use thread::{Current, Thread, current, roaming};

@@ -29,11 +29,10 @@ fn raise<const AMOUNT: u32>() {
     latency::changed(AMOUNT, true);
 }
 
-/// Returns whether a reschedule is now due and allowed.
 #[inline(always)]
-fn lower<const AMOUNT: u32>() -> bool {
+fn lower<const AMOUNT: u32>() {
     latency::changed(AMOUNT, false);
-    cpu::subtract_from_counter::<AMOUNT>()
+    cpu::take_from_counter::<AMOUNT>();
 }
 
 /// The context of the caller.
@@ -60,7 +59,8 @@ pub(crate) fn disable(level: Level) {
 pub(crate) unsafe fn enable(level: Level) {
     match level {
         Level::Preemption => {
-            if lower::<PREEMPTION>() {
+            latency::changed(PREEMPTION, false);
+            if cpu::subtract_from_counter::<PREEMPTION>() {
                 preempt();
             }
         }
@@ -85,6 +85,7 @@ unsafe fn enable_interrupts() {
 }
 
 #[cold]
+#[inline(never)]
 fn preempt() {
     drop(IrqGuard::enter());
 }
@@ -150,14 +151,14 @@ pub(crate) fn leave_kernel(_irq: ManuallyDrop<IrqGuard>) {
 pub(crate) fn as_hardirq(handler: impl FnOnce()) {
     cpu::add_to_counter::<{ Context::HARDIRQ }>();
     handler();
-    cpu::subtract_from_counter::<{ Context::HARDIRQ }>();
+    cpu::take_from_counter::<{ Context::HARDIRQ }>();
 }
 
 /// The handler counts as having interrupts off, so that none of its guards turns them on.
 pub(crate) fn as_nmi(handler: impl FnOnce()) {
     cpu::add_to_counter::<{ Context::NMI + INTERRUPTS }>();
     handler();
-    cpu::subtract_from_counter::<{ Context::NMI + INTERRUPTS }>();
+    cpu::take_from_counter::<{ Context::NMI + INTERRUPTS }>();
 }
 
 /// Lets interrupts in, and sleeps until one has been handled. `irq` must be the only guard of its level.

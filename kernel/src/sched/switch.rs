@@ -102,12 +102,12 @@ pub(super) unsafe fn start(idle: NonNull<Thread>, irq: &IrqGuard) {
 
 /// Runs another thread, and returns when this one is run again.
 #[inline(always)]
-fn switch(Switch { next }: Switch, irq: &mut IrqGuard) {
+fn switch(Switch { next }: Switch, is_hand_off: bool, irq: &mut IrqGuard) {
     // SAFETY: the scheduler knows only the entities of threads, and they stay while it does.
     let next = unsafe { next.byte_sub(offset_of!(Thread, entity)).cast::<Thread>().as_ref() };
     let previous = current();
     if previous.hooks.get() | next.hooks.get() | MACHINE_HOOKS.load(SeqCst) != 0 {
-        run_hooks(&previous, next, irq);
+        run_hooks(&previous, next, is_hand_off, irq);
     }
     let now = clock::ticks() as i64;
     previous.ticks.store(previous.ticks.load(Relaxed).wrapping_add(now), Relaxed);
@@ -132,8 +132,9 @@ pub(super) unsafe fn finish_switch(irq: &IrqGuard) {
     unsafe { SCHEDULER.finish_switch(Here(irq)) };
 }
 
+#[cold]
 #[inline(never)]
-fn run_hooks(previous: &Thread, next: &Thread, irq: &IrqGuard) {
+fn run_hooks(previous: &Thread, next: &Thread, is_hand_off: bool, irq: &IrqGuard) {
     // SAFETY: a thread with this hook has its state loaded exactly while it runs.
     unsafe {
         if previous.hooks.get() & Hooks::FLOAT != 0 {
@@ -151,6 +152,9 @@ fn run_hooks(previous: &Thread, next: &Thread, irq: &IrqGuard) {
     }
     if is_steering() {
         irq::steer(irq);
+    }
+    if is_hand_off {
+        trace::record(Kind::Wake, || (next.id(), 0));
     }
     trace::record_switch(next);
 }
@@ -172,7 +176,7 @@ pub(super) fn reschedule(irq: &mut IrqGuard) {
         return yield_now(irq);
     }
     match SCHEDULER.reschedule(Here(irq)) {
-        Some(order) => switch(order, irq),
+        Some(order) => switch(order, false, irq),
         None if is_steering() => irq::steer(irq),
         None => {}
     }
@@ -180,10 +184,14 @@ pub(super) fn reschedule(irq: &mut IrqGuard) {
 
 #[inline(always)]
 fn assert_may_switch() {
-    assert!(
-        preempt::context().is_only(Level::Interrupts),
-        "a thread gave up its CPU in atomic context"
-    );
+    #[cold]
+    #[inline(never)]
+    fn fail() -> ! {
+        panic!("a thread gave up its CPU in atomic context")
+    }
+    if !preempt::context().is_only(Level::Interrupts) {
+        fail();
+    }
 }
 
 /// Lets the other threads of the caller's priority run. `irq` must be all that is disabled.
@@ -191,7 +199,7 @@ fn assert_may_switch() {
 pub fn yield_now(irq: &mut IrqGuard) {
     assert_may_switch();
     match SCHEDULER.rotate(Here(irq)) {
-        Some(order) => switch(order, irq),
+        Some(order) => switch(order, false, irq),
         None if is_steering() => irq::steer(irq),
         None => {}
     }
@@ -201,19 +209,20 @@ pub fn yield_now(irq: &mut IrqGuard) {
 #[inline(always)]
 fn with_timeout(deadline: Instant, irq: &mut IrqGuard, sleep: impl FnOnce(&mut IrqGuard)) {
     assert_may_switch();
-    if deadline == Instant::NEVER {
-        return sleep(irq);
+    if deadline != Instant::NEVER {
+        // SAFETY: it is cancelled below, and a thread is freed a grace period after its end.
+        unsafe { current().timeout.start_in_place(deadline, irq) };
     }
-    // SAFETY: it is cancelled below, and a thread is freed a grace period after its end.
-    unsafe { current().timeout.start_in_place(deadline, irq) };
     sleep(irq);
-    current().timeout.cancel(irq);
+    if deadline != Instant::NEVER {
+        current().timeout.cancel(irq);
+    }
 }
 
 #[inline(never)]
 fn block(irq: &mut IrqGuard) {
     if let Some(order) = SCHEDULER.block(Here(irq)) {
-        switch(order, irq);
+        switch(order, false, irq);
     }
 }
 
@@ -238,18 +247,38 @@ pub unsafe fn unpark(thread: NonNull<Thread>, irq: &IrqGuard) {
 #[inline(always)]
 pub unsafe fn hand_off(next: NonNull<Thread>, irq: &mut IrqGuard, deadline: Instant) {
     // SAFETY: the caller's promise.
-    with_timeout(deadline, irq, |irq| unsafe { wake_and_block(next, irq) });
+    with_timeout(
+        deadline,
+        irq,
+        #[inline(always)]
+        |irq| unsafe { wake_and_block(next, irq) },
+    );
 }
 
 /// # Safety
 /// As for `unpark`.
-#[inline(never)]
+#[inline(always)]
 unsafe fn wake_and_block(next: NonNull<Thread>, irq: &mut IrqGuard) {
     // SAFETY: the caller's promise. One of the two ways wakes `next`.
     unsafe {
-        if let Some(order) = SCHEDULER.hand_off(Here(irq), entity_of(next)) {
-            trace::record(Kind::Wake, || (next.as_ref().id(), 0));
-            return switch(order, irq);
+        match SCHEDULER.hand_off(Here(irq), entity_of(next)) {
+            Some(order) => switch(order, true, irq),
+            None => wake_and_block_slowly(next, irq),
+        }
+    }
+}
+
+/// # Safety
+/// As for `unpark`.
+#[cold]
+#[inline(never)]
+unsafe fn wake_and_block_slowly(next: NonNull<Thread>, irq: &mut IrqGuard) {
+    // SAFETY: as in `wake_and_block`.
+    unsafe {
+        if SCHEDULER.adopt(Here(irq), entity_of(next).as_ref())
+            && let Some(order) = SCHEDULER.hand_off(Here(irq), entity_of(next))
+        {
+            return switch(order, true, irq);
         }
         unpark(next, irq);
     }

@@ -20,7 +20,7 @@ use crate::arch::{clock, cpu};
 use crate::mm::stack::KernelStack;
 use crate::object::UserThread;
 use crate::smp;
-use crate::sync::{Completion, IrqGuard, Task, Wait, WaitError};
+use crate::sync::{Completion, IrqGuard, SpinLock, Task, Wait, WaitError};
 use crate::time::{self, Timer};
 
 // What a thread must attend to before it runs user code.
@@ -51,6 +51,7 @@ pub struct Thread {
     pub(super) missed_deadlines: AtomicU64,
     pub(super) is_throttled: AtomicBool,
 
+    placement: SpinLock<Placement>,
     id: u64,
     name: [u8; 16],
     pub(super) timeout: Timer,
@@ -59,6 +60,12 @@ pub struct Thread {
     pub(super) registry: RBTreeLink,
     pub(super) reaper: Callback,
     pub(super) float: FloatState,
+}
+
+struct Placement {
+    affinity: CpuSet,
+    /// How deep it is in [`roaming`].
+    roaming: u32,
 }
 
 // SAFETY: the groups of fields say who may touch the cells.
@@ -122,6 +129,8 @@ impl Thread {
             ticks: AtomicI64::new(0),
             missed_deadlines: AtomicU64::new(0),
             is_throttled: AtomicBool::new(false),
+            placement: SpinLock::new(Placement { affinity: spec.affinity, roaming: 0 })
+                .named("placement"),
             id: NEXT_ID.fetch_add(1, SeqCst),
             name: spec.name,
             timeout: Timer::new(|timer, now, irq| {
@@ -186,8 +195,19 @@ impl Thread {
     /// Changes the CPUs that it may use.
     pub fn set_affinity(&self, cpus: CpuSet) -> Result<(), Error> {
         check_online(cpus)?;
-        switch::set_affinity(self, cpus, &IrqGuard::enter());
+        self.place(&|placement| placement.affinity = cpus);
         Ok(())
+    }
+
+    fn place(&self, change: &dyn Fn(&mut Placement)) {
+        let irq = IrqGuard::enter();
+        let mut placement = self.placement.lock_in(&irq);
+        change(&mut placement);
+        switch::set_affinity(
+            self,
+            if placement.roaming > 0 { smp::online() } else { placement.affinity },
+            &irq,
+        );
     }
 
     /// Ends its interruptible waits, and keeps it from running user code again. A thread that stays in
@@ -224,7 +244,8 @@ impl Thread {
 
     /// What `ps` shows of it.
     pub fn info(&self) -> ThreadInfo {
-        let (activity, affinity) = switch::inspect(self, &IrqGuard::enter());
+        let (activity, _) = switch::inspect(self, &IrqGuard::enter());
+        let affinity = self.placement.lock_irq().affinity;
         let state = match activity {
             _ if self.ended.is_done() => ThreadState::Ended,
             Activity::Running => ThreadState::Running,
@@ -245,6 +266,17 @@ impl Thread {
             name: self.name,
         }
     }
+}
+
+/// Lets the calling thread use every CPU for the time of `work`.
+///
+/// It is for the rare work that sleeps with a lock of the whole machine held. Priority inheritance
+/// cannot help a holder that is pinned behind a still higher thread, and all others would wait for it.
+pub fn roaming<R>(work: impl FnOnce() -> R) -> R {
+    current().place(&|placement| placement.roaming += 1);
+    let result = work();
+    current().place(&|placement| placement.roaming -= 1);
+    result
 }
 
 pub(super) fn check_online(cpus: CpuSet) -> Result<(), Error> {

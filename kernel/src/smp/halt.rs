@@ -38,6 +38,7 @@ pub fn halt_while(word: &AtomicU32, value: u32) {
     HALTED.fetch_and(!me, SeqCst);
 }
 
+#[inline(never)]
 pub fn kick(word: *const AtomicU32) -> bool {
     fence(SeqCst);
     let halted = CpuSet::from_bits(HALTED.load(SeqCst));

@@ -63,7 +63,7 @@ pub(crate) fn receive(ipi: Ipi, irq: &IrqGuard) {
     match ipi {
         Ipi::Reschedule => preempt::request_reschedule(irq.cpu(), irq),
         Ipi::Call => {
-            call::serve(irq.cpu());
+            call::serve(irq);
             irq::report_nmis();
         }
         Ipi::Kick => {}

@@ -3,11 +3,9 @@
 use pawl_abi::info::{CpuInfo, MemoryInfo};
 use pawl_abi::syscall::Topic;
 use pawl_abi::{CpuId, Error, Gsi, Plain, Privileges};
-use pawl_sync::rcu;
 
 use crate::mm::{self, UserAddr, frame};
 use crate::object::{current_process, system};
-use crate::sync::Kernel;
 use crate::{arch, cmdline, irq, logging, sched, time};
 
 /// Returns the whole length of the answer, and the cursor of the next.
@@ -31,7 +29,7 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
             .and_then(cpu_info)
             .map(|info| answer(info.as_bytes(), cursor)),
         Topic::Memory => Some(answer(memory_info().as_bytes(), cursor)),
-        Topic::Manifest => Some(answer(&system().manifest, cursor)),
+        Topic::Manifest => Some(answer(system().manifest, cursor)),
         Topic::Process => system()
             .processes
             .get(cursor as usize)
@@ -60,7 +58,7 @@ fn cpu_info(cpu: CpuId) -> Option<CpuInfo> {
 }
 
 fn memory_info() -> MemoryInfo {
-    rcu::barrier::<Kernel>();
+    sched::reap_now();
     let (heap_total, heap_free) = mm::heap_usage();
     MemoryInfo {
         total: frame::total() as u64,

@@ -16,56 +16,73 @@ use core::cell::Cell;
 
 use pawl_abi::syscall::{Call, SLOTS};
 use pawl_abi::{Error, Instant, Rights};
-use pawl_sync::rcu;
 
 use crate::ipc::Signal;
 use crate::object::{Capability, Object, current_process};
-use crate::sync::{IrqGuard, Kernel, Wait};
+use crate::sched::{self, preempt};
+use crate::sync::{IrqGuard, Wait};
+use crate::trap;
 
 /// The caller's registers. They are cells because a sender writes those of a thread that waits.
 pub type Slots = [Cell<u64>; SLOTS];
 
 type Status = Result<(), Error>;
-type Quick = fn(&Slots, &mut IrqGuard) -> Status;
 
-/// The calls with higher numbers are all slow.
-const QUICK_CALLS: usize = Call::PortWrite as usize + 1;
+/// Carries out the system call with the given number, and returns its status.
+///
+/// # Safety
+/// The CPU must have come from user mode to the thread's stack, and masked interrupts.
+pub type Handler = unsafe extern "C" fn(&Slots, u64) -> u64;
 
-static QUICK: [Option<Quick>; QUICK_CALLS] = {
-    let mut table: [Option<Quick>; QUICK_CALLS] = [None; QUICK_CALLS];
-    table[Call::ThreadSelf as usize] = Some(thread::own_handle);
-    table[Call::Call as usize] = Some(message::call);
-    table[Call::Receive as usize] = Some(message::receive);
-    table[Call::Reply as usize] = Some(message::reply);
-    table[Call::ReplyReceive as usize] = Some(message::reply_receive);
-    table[Call::Signal as usize] = Some(waiting::signal);
-    table[Call::Wait as usize] = Some(waiting::wait);
-    table[Call::Yield as usize] = Some(thread::yield_now);
-    table[Call::Now as usize] = Some(waiting::now);
-    table[Call::FutexWait as usize] = Some(waiting::futex_wait);
-    table[Call::FutexWake as usize] = Some(waiting::futex_wake);
-    table[Call::FutexLock as usize] = Some(waiting::futex_lock);
-    table[Call::FutexUnlock as usize] = Some(waiting::futex_unlock);
-    table[Call::PortRead as usize] = Some(device::port_read);
-    table[Call::PortWrite as usize] = Some(device::port_write);
+/// Each handler is a whole passage through the kernel, and so needs only one stack frame.
+macro_rules! handler {
+    (|$slots:ident, $number:pat_param, $irq:ident| $body:expr) => {{
+        unsafe extern "C" fn handler($slots: &Slots, $number: u64) -> u64 {
+            // SAFETY: the caller's promise.
+            let mut guard = unsafe { preempt::enter_kernel() };
+            let $irq = &mut *guard;
+            let status: Status = $body;
+            trap::return_to_user(guard);
+            status.map_or_else(|error| error as u64, |()| 0)
+        }
+        handler
+    }};
+    ($quick:path) => {
+        handler!(|slots, _, irq| $quick(slots, irq))
+    };
+}
+
+/// The handler for each number. The last serves every higher one too.
+pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
+    let slow: Handler = handler!(|slots, number, irq| dispatch_slow(number, slots, irq));
+    let mut table = [slow; LAST_HANDLER + 1];
+    table[Call::ThreadSelf as usize] = handler!(thread::own_handle);
+    table[Call::Call as usize] = handler!(message::call);
+    table[Call::Receive as usize] = handler!(message::receive);
+    table[Call::Reply as usize] = handler!(message::reply);
+    table[Call::ReplyReceive as usize] = handler!(message::reply_receive);
+    table[Call::Signal as usize] = handler!(waiting::signal);
+    table[Call::Wait as usize] = handler!(waiting::wait);
+    table[Call::Yield as usize] = handler!(thread::yield_now);
+    table[Call::Now as usize] = handler!(waiting::now);
+    table[Call::FutexWait as usize] = handler!(waiting::futex_wait);
+    table[Call::FutexWake as usize] = handler!(waiting::futex_wake);
+    table[Call::FutexLock as usize] = handler!(waiting::futex_lock);
+    table[Call::FutexUnlock as usize] = handler!(waiting::futex_unlock);
+    table[Call::PortRead as usize] = handler!(device::port_read);
+    table[Call::PortWrite as usize] = handler!(device::port_write);
     table
 };
 
-#[inline(always)]
-pub fn dispatch(number: u64, slots: &Slots, irq: &mut IrqGuard) -> Status {
-    match QUICK.get(number as usize) {
-        Some(Some(quick)) => quick(slots, irq),
-        _ => dispatch_slow(number, slots, irq),
-    }
-}
+/// The calls from this number on are all slow.
+pub const LAST_HANDLER: usize = Call::PortWrite as usize + 1;
 
-#[inline(never)]
 fn dispatch_slow(number: u64, slots: &Slots, irq: &mut IrqGuard) -> Status {
     let call = Call::from_raw(number).ok_or(Error::UnknownCall)?;
     irq.suspend(|| match slow(call, slots) {
         // Threads that have ended hold their memory until a grace period has passed.
         Err(Error::OutOfMemory | Error::QuotaExceeded | Error::TableFull) => {
-            rcu::barrier::<Kernel>();
+            sched::reap_now();
             slow(call, slots)
         }
         status => status,

@@ -32,7 +32,7 @@ fn read([zero, nanos_per_tick]: [u64; 2]) -> Instant {
 }
 
 /// The time. It never goes back, from whichever CPU it is read.
-#[inline]
+#[inline(never)]
 pub fn now() -> Instant {
     read(SCALE.read())
 }

@@ -84,6 +84,11 @@ impl<'a> Image<'a> {
         Ok(image)
     }
 
+    /// The bytes of the manifest in an image that [decodes](Self::decode).
+    pub fn encoded_manifest(image: &[u8]) -> Option<&[u8]> {
+        Reader::new(image.get(HEADER..)?).bytes().ok()
+    }
+
     /// Validates the image and writes it.
     pub fn encode(&self) -> Result<Vec<u8>, ImageError<'a>> {
         self.validate()?;

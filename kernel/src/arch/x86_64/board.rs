@@ -18,6 +18,9 @@ const UART_INTERRUPTS: u16 = UART + 1;
 const UART_LINE_CONTROL: u16 = UART + 3;
 const UART_LINE_STATUS: u16 = UART + 5;
 
+/// A write here is an interrupt message (SDM 12.11).
+const MESSAGES: Range<u64> = 0xfee0_0000..0xfef0_0000;
+
 struct Board {
     chipset: Option<Chipset>,
     has_console: bool,
@@ -118,7 +121,8 @@ pub fn is_kernel_device(range: &Range<u64>) -> bool {
     let io_apics =
         firmware::get().topology.io_apics.iter().map(|io_apic| u64::from(io_apic.address));
     let shares_page = |address: u64| range.contains(&(address & !(PAGE_SIZE as u64 - 1)));
-    range.end > board.limit || io_apics.chain([board.local_apic]).any(shares_page)
+    let can_interrupt = range.start < MESSAGES.end && MESSAGES.start < range.end;
+    range.end > board.limit || can_interrupt || io_apics.chain([board.local_apic]).any(shares_page)
 }
 
 /// Reads `width` bytes, 1, 2 or 4, from I/O space.

@@ -1,7 +1,7 @@
 //! Each CPU's own data, which GS points to in ring 0. One instruction reads or changes a field, so
 //! neither an interrupt nor a migration can come between finding the data and using it.
 
-use core::arch::asm;
+use core::arch::{asm, naked_asm};
 use core::cell::UnsafeCell;
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::SeqCst;
@@ -106,6 +106,13 @@ pub fn subtract_from_counter<const AMOUNT: u32>() -> bool {
     false
 }
 
+/// [`subtract_from_counter`], for a caller that needs no answer.
+#[inline(always)]
+pub fn take_from_counter<const AMOUNT: u32>() {
+    // SAFETY: GS points to a `Local`.
+    unsafe { asm!("sub dword ptr gs:[{}], {}", const COUNTER, const AMOUNT, options(nostack)) };
+}
+
 /// Sets bits of the preemption counter, in one step.
 #[inline(always)]
 pub fn set_counter_bits<const BITS: u32>() {
@@ -164,9 +171,17 @@ pub unsafe fn interrupts_on() {
 ///
 /// # Safety
 /// As for [`interrupts_on`].
-pub unsafe fn halt_until_interrupt() {
-    // SAFETY: the caller's promise.
-    unsafe { asm!("sti", "hlt", "cli", options(nostack, preserves_flags)) };
+#[unsafe(naked)]
+pub unsafe extern "C" fn halt_until_interrupt() {
+    naked_asm!("sti", "hlt", "cli", "ret");
+}
+
+/// An NMI between that `sti` and `hlt` lets the awaited interrupt in before the halt. This makes it
+/// return past the halt.
+pub(super) fn skip_halt(rip: &mut u64) {
+    if *rip == halt_until_interrupt as *const () as u64 + 1 {
+        *rip += 1;
+    }
 }
 
 /// Sleeps with interrupts masked until an [`Ipi::Kick`](crate::smp::Ipi::Kick) arrives, or has.

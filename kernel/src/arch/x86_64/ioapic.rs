@@ -44,6 +44,7 @@ impl IoApic {
         access((*select + 0x10) as *mut u32)
     }
 
+    #[inline(never)]
     fn write(&self, register: u32, value: u32) {
         // SAFETY: the window is mapped, and every vector has a handler.
         self.with(register, |window| unsafe { window.write_volatile(value) });

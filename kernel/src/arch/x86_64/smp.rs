@@ -58,7 +58,7 @@ pub fn prepare(hardware_ids: impl Iterator<Item = u32>) {
     }
 }
 
-/// Has a CPU call [`start_secondary_cpu`](crate::boot::start_secondary_cpu) as `cpu`. It returns once
+/// Has a CPU call `boot::start_secondary_cpu` as `cpu`. It returns once
 /// that is bound to happen, or else says why it will not. The next call must wait until it has.
 pub fn start(hardware_id: u32, cpu: CpuId) -> Result<(), &'static str> {
     if hardware_id >= BROADCAST {

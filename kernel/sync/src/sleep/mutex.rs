@@ -67,6 +67,7 @@ impl<P: Platform> RawMutex<P> {
     }
 
     #[cold]
+    #[inline(never)]
     fn lock_contended(&self, wait: Wait) -> Result<(), WaitError> {
         let mut irq = IrqGuard::enter();
         let mut line = self.line.lock(&mut irq);
@@ -94,6 +95,7 @@ impl<P: Platform> RawMutex<P> {
     }
 
     #[cold]
+    #[inline(never)]
     fn hand_over(&self) {
         let mut irq = IrqGuard::enter();
         let mut line = self.line.lock(&mut irq);
@@ -175,7 +177,6 @@ impl<P: Platform, T> Mutex<P, T> {
         MutexGuard { lock: self, not_send: PhantomData }
     }
 
-    #[inline]
     fn release(&self) {
         let mutexes = &Task::<P>::current().mutexes;
         mutexes.set(mutexes.get() - 1);

@@ -60,25 +60,42 @@ impl<P: Platform, T, A: Algorithm> SpinLock<P, T, A> {
         Some(SpinGuard { lock: self, section })
     }
 
+    /// Not forced inline, unlike `lock_in`: all locks of one algorithm can share this code.
+    #[inline]
+    #[cfg_attr(feature = "checking", track_caller)]
+    fn enter_and_acquire<L: level::Known>(&self) -> SpinGuard<'_, P, T, Section<P, L>, A> {
+        #[cfg_attr(feature = "checking", track_caller)]
+        fn shared<P: Platform, L: level::Known>(
+            raw: &impl Algorithm,
+            class: &Class,
+        ) -> Section<P, L> {
+            let section = Section::enter();
+            class.acquire::<P>();
+            raw.lock::<P>();
+            section
+        }
+        SpinGuard { lock: self, section: shared(&self.raw, &self.class) }
+    }
+
     /// Takes the lock with preemption off.
     #[inline]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock(&self) -> SpinGuard<'_, P, T, PreemptGuard<P>, A> {
-        self.acquire(Section::enter())
+        self.enter_and_acquire()
     }
 
     /// Takes the lock with softirqs off.
     #[inline]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock_bh(&self) -> SpinGuard<'_, P, T, SoftirqGuard<P>, A> {
-        self.acquire(Section::enter())
+        self.enter_and_acquire()
     }
 
     /// Takes the lock with interrupts off. The guard restores them to what they were.
     #[inline]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock_irq(&self) -> SpinGuard<'_, P, T, IrqGuard<P>, A> {
-        self.acquire(Section::enter())
+        self.enter_and_acquire()
     }
 
     /// Takes the lock where interrupts are off already.

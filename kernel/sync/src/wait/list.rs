@@ -84,24 +84,33 @@ impl List {
     /// The node must be in no list, and keep this list's invariant until it is removed.
     #[inline(always)]
     pub unsafe fn insert(&self, pointer: NonNull<Node>, priority: Priority) {
-        let link = self.find(priority);
+        // SAFETY: the caller's promise.
+        unsafe {
+            pointer.as_ref().priority.set(priority);
+            if self.first().is_none() {
+                start_ring(&self.first, pointer, None)
+            } else {
+                self.insert_among_others(pointer)
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for `insert`, which has set the node's priority.
+    #[inline(never)]
+    unsafe fn insert_among_others(&self, pointer: NonNull<Node>) {
         // SAFETY: the caller's promise for the new node, and the invariant for the others.
         unsafe {
             let node = pointer.as_ref();
-            node.priority.set(priority);
+            let link = self.find(node.priority());
             match link.get() {
-                Some(oldest) if oldest.as_ref().priority() == priority => {
+                Some(oldest) if oldest.as_ref().priority() == node.priority() => {
                     let newest = oldest.as_ref().previous.replace(pointer);
                     newest.as_ref().next.set(pointer);
                     node.previous.set(newest);
                     node.next.set(oldest);
                 }
-                lower => {
-                    node.previous.set(pointer);
-                    node.next.set(pointer);
-                    node.lower.set(lower);
-                    link.set(Some(pointer));
-                }
+                lower => start_ring(link, pointer, lower),
             }
         }
     }
@@ -127,6 +136,18 @@ impl List {
         unsafe { unlink(&self.first, first) };
         Some(first)
     }
+}
+
+/// # Safety
+/// The node must be in no list, and belong between `link` and `lower`.
+#[inline(always)]
+unsafe fn start_ring(link: &Cell<Link>, pointer: NonNull<Node>, lower: Link) {
+    // SAFETY: the caller's promise.
+    let node = unsafe { pointer.as_ref() };
+    node.previous.set(pointer);
+    node.next.set(pointer);
+    node.lower.set(lower);
+    link.set(Some(pointer));
 }
 
 /// # Safety

@@ -8,15 +8,17 @@
 //! A line can have an owner, which inherits the priority of the highest waiter. If the owner waits in
 //! a line itself, the change ripples on.
 //!
-//! Locks nest in this order: a line, a line that a waiter moves to, a task, the scheduler's.
+//! Locks nest in this order: a line, a task with its line of clients, the scheduler's.
 
+mod client;
 mod line;
 mod list;
+mod lock;
 mod task;
 mod visit;
 mod wakeup;
 
-pub use line::{WaitGuard, WaitLock};
+pub use lock::{WaitGuard, WaitLock};
 pub use task::Task;
 pub use wakeup::{Wakeup, Wakeups};
 

@@ -5,12 +5,12 @@ use core::ptr::{NonNull, null_mut};
 use super::line::Line;
 use super::list::{List, Node};
 use super::visit::Visit;
-use super::{Wait, WaitError};
+use super::{Order, Wait, WaitError, Wakeup};
 use crate::check::Held;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sys::atomic::{AtomicPtr, AtomicU8, AtomicU32};
 use crate::sys::{Cell, spin_loop};
-use crate::{Instant, IrqGuard, Platform, PreemptGuard, Priority, SpinLock};
+use crate::{Instant, IrqGuard, Platform, PreemptGuard, Priority};
 
 /// From just before the task joins a line until it has left the wait.
 pub(super) const WAITING: u32 = 1;
@@ -36,19 +36,19 @@ pub struct Task<P: Platform> {
     /// to wait and someone who changes its priority or interrupts it, one sees the other.
     pub(super) state: AtomicU32,
 
-    /// Written under `inheritance`. `Relaxed` throughout: `state` and the line's lock order it.
+    /// Written under the lock of `clients`. `Relaxed` throughout: `state` and the locks order it.
     effective: AtomicU8,
-    inheritance: SpinLock<P, Inheritance>,
+    /// Its lock guards the rest of this group too.
+    pub(super) clients: Line<P>,
+    base: Cell<Priority>,
+    /// A node for each other line that the task owns and that has waiters.
+    donations: List,
+    /// The priority that it has without its clients.
+    pub(super) floor: Cell<Priority>,
 
     // Only the task's own thread touches these.
     pub(crate) mutexes: Cell<usize>,
     pub(crate) held: Held,
-}
-
-struct Inheritance {
-    base: Priority,
-    /// A node for each line that the task owns and that has waiters.
-    donations: List,
 }
 
 // SAFETY: each cell has one owner at a time, as the groups of fields say.
@@ -73,7 +73,10 @@ impl<P: Platform> Task<P> {
                 line: AtomicPtr::new(null_mut()),
                 state: AtomicU32::new(0),
                 effective: AtomicU8::new(priority.get()),
-                inheritance: SpinLock::new(Inheritance { base: priority, donations: List::new() }),
+                clients: Line::new(Order::Priority, true),
+                base: Cell::new(priority),
+                donations: List::new(),
+                floor: Cell::new(priority),
                 mutexes: Cell::new(0),
                 held: Held::new(),
             }
@@ -95,14 +98,16 @@ impl<P: Platform> Task<P> {
 
     /// The task's own priority.
     pub fn base_priority(&self) -> Priority {
-        self.inheritance.lock_irq().base
+        let irq = IrqGuard::enter();
+        let _line = self.clients.lock(&irq);
+        self.base.get()
     }
 
     /// Changes the task's own priority, its place in the line where it waits, and what others
     /// inherit from it.
     pub fn set_base_priority(&self, priority: Priority) {
         let mut irq = IrqGuard::enter();
-        let visit = self.change(&irq, |inheritance| inheritance.base = priority);
+        let visit = self.change(&irq, || self.base.set(priority));
         Visit::ripple(visit, &mut irq);
     }
 
@@ -111,9 +116,15 @@ impl<P: Platform> Task<P> {
     pub fn interrupt(&self) {
         // AcqRel: see `state`.
         self.state.fetch_or(INTERRUPTED, AcqRel);
+        self.give_up_if_interrupted(&mut IrqGuard::enter());
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn give_up_if_interrupted(&self, irq: &mut IrqGuard<P>) {
         // By now the task may have noticed, cleared it and begun another wait.
         let applies = |wait: Wait| wait.interruptible && self.is_interrupted();
-        self.give_up(&mut IrqGuard::enter(), WaitError::Interrupted, applies);
+        self.give_up(irq, WaitError::Interrupted, applies);
     }
 
     /// Whether the task has been interrupted.
@@ -158,7 +169,6 @@ impl<P: Platform> Task<P> {
     ///
     /// # Safety
     /// `old` must be what it gave until now, and it must stay in place until it gives nothing.
-    #[inline(always)]
     pub(super) unsafe fn donate(
         &self,
         donation: &Node,
@@ -167,12 +177,12 @@ impl<P: Platform> Task<P> {
         irq: &IrqGuard<P>,
     ) -> Option<Visit<P>> {
         // SAFETY: the caller's promise tells whether the node is in the list.
-        self.change(irq, |inheritance| unsafe {
+        self.change(irq, || unsafe {
             if old != Priority::IDLE {
-                inheritance.donations.remove(NonNull::from(donation));
+                self.donations.remove(NonNull::from(donation));
             }
             if new != Priority::IDLE {
-                inheritance.donations.insert(NonNull::from(donation), new);
+                self.donations.insert(NonNull::from(donation), new);
             }
         })
     }
@@ -180,19 +190,59 @@ impl<P: Platform> Task<P> {
     /// Applies `change`. If that alters the priority of a waiting task, returns the visit with which
     /// the caller must ripple it on.
     #[inline(always)]
-    fn change(&self, irq: &IrqGuard<P>, change: impl FnOnce(&mut Inheritance)) -> Option<Visit<P>> {
-        let mut inheritance = self.inheritance.lock_in(irq);
-        change(&mut inheritance);
-        let priority = inheritance.base.max(inheritance.donations.highest());
-        if priority == self.priority() { None } else { self.run_at(priority, irq) }
+    fn change(&self, irq: &IrqGuard<P>, change: impl FnOnce()) -> Option<Visit<P>> {
+        let _line = self.clients.lock(irq);
+        change();
+        self.floor.set(self.base.get().max(self.donations.highest()));
+        // SAFETY: the lock is held.
+        unsafe { self.update_priority(irq) }
     }
 
+    /// Returns a visit as `change` does.
+    ///
+    /// # Safety
+    /// The caller must hold the lock of `clients`.
     #[inline(never)]
-    fn run_at(&self, priority: Priority, irq: &IrqGuard<P>) -> Option<Visit<P>> {
+    pub(super) unsafe fn update_priority(&self, irq: &IrqGuard<P>) -> Option<Visit<P>> {
+        let priority = self.floor.get().max(self.clients.waiters.highest());
+        if priority == self.priority() {
+            return None;
+        }
         self.effective.store(priority.get(), Relaxed);
-        // SAFETY: the one caller holds `inheritance`.
+        // SAFETY: the lock keeps these calls apart.
         unsafe { P::set_priority(self, priority, irq) };
         Visit::begin(self)
+    }
+
+    /// Wakes `next`, and sleeps until the wait is over.
+    ///
+    /// # Safety
+    /// This must be the calling task, and have just [joined](super::line::LineGuard::join) a line.
+    #[inline(always)]
+    pub(super) unsafe fn sleep(
+        &self,
+        is_interrupted: bool,
+        next: Option<Wakeup<P>>,
+        wait: Wait,
+        irq: &mut IrqGuard<P>,
+    ) -> Result<usize, WaitError> {
+        if is_interrupted {
+            // The interrupter came too early to find it in the line.
+            self.give_up_if_interrupted(irq);
+        }
+        match next {
+            // SAFETY: a `Wakeup` is the right to unpark its task.
+            Some(next) => unsafe { P::hand_off(next.into_task(), irq, wait.deadline) },
+            None => P::park(irq, wait.deadline),
+        }
+        self.end_wait(irq);
+        match self.given_up.get() {
+            None => Ok(self.note.get()),
+            Some(why) => {
+                self.given_up.set(None);
+                Err(why)
+            }
+        }
     }
 
     /// Marks the task as waiting, and returns whether it has been interrupted.
@@ -204,9 +254,9 @@ impl<P: Platform> Task<P> {
 
     /// Waits until no visitor can touch the line any more.
     #[inline(always)]
-    pub(super) fn end_wait(&self, irq: &mut IrqGuard<P>) {
+    fn end_wait(&self, irq: &mut IrqGuard<P>) {
         // AcqRel: pairs with the end of a visit.
-        if self.state.fetch_sub(WAITING, AcqRel) >= VISIT {
+        if self.state.fetch_sub(WAITING, AcqRel) != WAITING {
             self.outwait_visits(irq);
         }
     }

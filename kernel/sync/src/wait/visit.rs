@@ -33,7 +33,7 @@ impl<P: Platform> Visit<P> {
     fn lock_line<'a>(&'a self, irq: &'a IrqGuard<P>) -> Option<LineGuard<'a, P>> {
         let task = self.task();
         loop {
-            // Acquire: pairs with the store in `move_first_to`, for the line that it names.
+            // Acquire: pairs with the store in `take_over`, for the line that it names.
             let line: &Line<P> = NonNull::new(task.line.load(Acquire))
                 // SAFETY: the task borrows its line. One that it was moved to outlives this section.
                 .map(|line| unsafe { line.as_ref() })?;

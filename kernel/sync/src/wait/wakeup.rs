@@ -39,6 +39,12 @@ impl<P: Platform> Wakeup<P> {
         self.0
     }
 
+    /// The note that the task waits with.
+    #[inline(always)]
+    pub fn note(&self) -> usize {
+        self.task().note.get()
+    }
+
     /// Replaces the note that the task's wait will return.
     #[inline(always)]
     pub fn with_note(self, note: usize) -> Self {

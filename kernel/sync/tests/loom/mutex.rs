@@ -262,12 +262,11 @@ fn a_task_that_waits_for_a_visitor_takes_interrupts() {
     });
 }
 
-/// A call as a kernel's IPC makes it: the server moves its client to a line that it owns.
+/// A call as a kernel's IPC makes it: the server moves a caller to its line of clients.
 #[test]
 fn a_timeout_finds_a_task_that_moves_to_another_line() {
     explore(&[9, 1, 1], 2).reaching(&["answered", "timed out"]).check(|| {
         let callers = WaitLock::<Model, ()>::new(Order::Priority, ());
-        let served = OnceCell::new();
         let mut irq = IrqGuard::enter();
         let has_called = Cell::new(false);
         let client = || {
@@ -282,18 +281,13 @@ fn a_timeout_finds_a_task_that_moves_to_another_line() {
         };
         let server = || {
             until(|| has_called.get());
-            // Made this late, it reaches the timer only through the move.
-            let served = served.get_or_init(|| WaitLock::<Model, ()>::new(Order::Priority, ()));
             let mut irq = IrqGuard::enter();
-            // SAFETY: the server does not wait, and its task and both lines outlast the test.
-            unsafe {
-                served.lock(&mut irq).set_owner(Some(Model::current()));
-                callers.lock(&mut irq).move_first_to(served);
-            }
-            let mut line = served.lock(&mut irq);
-            let client = line.take_first();
-            assert_eq!(Model::priority(1), if client.is_some() { 9 } else { 1 });
-            drop(line);
+            // SAFETY: the server lets its client go below.
+            unsafe { callers.lock(&mut irq).accept_first() };
+            let priority = Model::priority(1);
+            let client = pawl_sync::Task::take_client(&mut irq);
+            assert!(client.is_none() || priority == 9);
+            assert_eq!(Model::priority(1), 1);
             client.into_iter().for_each(|client| client.with_note(7).wake(&irq));
         };
         let timer = || Model::task(0).expire(LATER, &mut IrqGuard::enter());

@@ -80,7 +80,7 @@ impl PageTable {
     }
 
     /// The entry for `address` at `level`, or that of a large page above it, with tables made on the way.
-    #[inline]
+    #[inline(never)]
     fn reach(
         self,
         address: usize,

@@ -14,7 +14,11 @@ system_call_entry:
     .endr
     mov rdi, rsp
     mov rsi, rax
-    call {system_call}
+    // Without a branch, so that no CPU speculates beyond the table.
+    mov ecx, {last_system_call}
+    cmp rax, rcx
+    cmovb ecx, eax
+    call [{system_calls} + 8 * rcx]
     .irp register, rdi, rsi, rdx, r10, r8, r9, r12, r13, r14, r15, r11, rcx, rsp
     pop \register
     .endr

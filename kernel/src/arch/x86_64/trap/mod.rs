@@ -40,7 +40,8 @@ core::arch::global_asm!(
     spurious = const SPURIOUS,
     end_of_interrupt = const lapic::END_OF_INTERRUPT as i64,
     spurious_count = sym SPURIOUS_COUNT,
-    system_call = sym trap::system_call,
+    system_calls = sym trap::SYSTEM_CALLS,
+    last_system_call = const trap::LAST_SYSTEM_CALL,
     interrupt = sym interrupt,
     exception = sym exception,
 );
@@ -96,7 +97,10 @@ extern "C" fn exception(registers: &mut Registers) {
     // SAFETY: reading CR2 has no effect.
     let address = VirtAddr::new(unsafe { x86::controlregs::cr2() });
     let cause = match vector {
-        irq::NONMASKABLE_INTERRUPT_VECTOR => return trap::nmi(),
+        irq::NONMASKABLE_INTERRUPT_VECTOR => {
+            cpu::skip_halt(&mut registers.rip);
+            return trap::nmi();
+        }
         irq::DEVICE_NOT_AVAILABLE_VECTOR if from_user => return trap::first_use_of_float(),
         irq::PAGE_FAULT_VECTOR if user::recover(&mut registers.rip) => return,
         irq::DOUBLE_FAULT_VECTOR | irq::MACHINE_CHECK_VECTOR => None,
