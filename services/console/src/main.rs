@@ -46,6 +46,10 @@ fn main() -> Result<()> {
         }
         ports => ports?,
     };
+    // Until this returns, the kernel may be writing to the port.
+    let news = Notification::new()?;
+    display::watch(&news, 1)?;
+
     let uart = Uart::new(ports)?;
     let interrupts = Notification::new()?;
     let line = Interrupt::open(DEVICE)?;
@@ -54,9 +58,9 @@ fn main() -> Result<()> {
     let cells = Box::leak(Box::new(SharedMemory::open(INPUT_REGION)?.map()?));
     let port = Port::new(uart, Ring::recover(cells))?;
     let console = &*Box::leak(Box::new(Console { port, screen: Mutex::default() }));
-    spawn("log", console, show_log)?;
-    spawn("output", console, serve_output)?;
-    spawn("input", console, serve_input)?;
+    spawn("log", move || show_log(console, &news))?;
+    spawn("output", || serve_output(console))?;
+    spawn("input", || serve_input(console))?;
 
     loop {
         interrupts.wait()?;
@@ -66,18 +70,12 @@ fn main() -> Result<()> {
 }
 
 /// Runs a job whose failure ends the console, for the supervisor to restart.
-fn spawn(
-    name: &str,
-    console: &'static Console,
-    job: fn(&Console) -> Result<Infallible>,
-) -> Result<()> {
+fn spawn(name: &str, job: impl FnOnce() -> Result<Infallible> + Send + 'static) -> Result<()> {
     let builder = thread::Builder::new().name(name).stack_size(16 << 10);
-    builder.spawn(move || process::exit(job(console).report())).map(drop)
+    builder.spawn(move || process::exit(job().report())).map(drop)
 }
 
-fn show_log(console: &Console) -> Result<Infallible> {
-    let news = Notification::new()?;
-    display::watch(&news, 1)?;
+fn show_log(console: &Console, news: &Notification) -> Result<Infallible> {
     loop {
         // One line at a time: at a power-off the kernel prints those that it has not handed out.
         while let Some(line) = display::next_line() {
