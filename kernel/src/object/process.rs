@@ -41,6 +41,8 @@ struct Life {
     id: Option<ProcessId>,
     /// Those that have not begun to exit.
     threads: usize,
+    /// Whether each of them has been killed, once the process has ended.
+    are_all_killed: bool,
     budget: Option<Ref<Budget>>,
     cause: Cause,
     detail: u64,
@@ -59,6 +61,7 @@ impl Process {
             runs: 0,
             id: None,
             threads: 0,
+            are_all_killed: false,
             budget: None,
             cause: Cause::None,
             detail: 0,
@@ -179,7 +182,7 @@ impl Process {
         let (thread, turnstile, _) = self.new_thread(id.raw(), spec, entry, true)?;
         self.set_services_stopped(false);
         let mut life = self.life.lock();
-        life.state = ProcessState::Running;
+        (life.state, life.are_all_killed) = (ProcessState::Running, false);
         self.admit(&mut life, thread, turnstile);
         Ok(id)
     }
@@ -215,6 +218,16 @@ impl Process {
         }
     }
 
+    /// Called by a thread before anything shows that it exits. If the process has ended, no other
+    /// thread may get back to user mode with that news, so this one helps to kill them first.
+    pub(super) fn prepare_exit(&self) {
+        let life = self.life.lock();
+        if life.state == ProcessState::Ended && !life.are_all_killed {
+            drop(life);
+            self.kill_threads();
+        }
+    }
+
     /// Counts a thread out, and ends the process with its last.
     pub(super) fn note_exit(&self) {
         let mut life = self.life.lock();
@@ -238,6 +251,7 @@ impl Process {
             _ = thread.set_priority(thread.task().base_priority().max(priority));
             _ = thread.set_affinity(smp::online());
         }
+        self.life.lock().are_all_killed = true;
     }
 
     /// Ends it if it still runs, and frees all that it holds. The caller must be none of its threads.

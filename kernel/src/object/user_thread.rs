@@ -140,6 +140,7 @@ fn begin(entry: Entry, is_first: bool) -> ! {
 /// Ends the calling thread of a process.
 pub fn exit_thread() -> ! {
     let (thread, process) = (sched::current(), current_process());
+    process.prepare_exit();
     thread.user.peer.close(&mut IrqGuard::enter());
     thread.user.meet_fate(EXITING);
     process.futexes.dismiss_thread();
