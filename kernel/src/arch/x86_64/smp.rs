@@ -47,6 +47,16 @@ pub fn secondary_cpus() -> impl Iterator<Item = u32> {
     ids.filter(|&id| id != cpu::hardware_id(CpuId::BOOT))
 }
 
+/// Keeps the CPU, which has nothing else to do yet. Under icount that keeps a boot exactly repeatable:
+/// QEMU skips idle time from another host thread.
+fn wait(duration: Duration) {
+    let end = time::now() + duration;
+    while time::now() < end {
+        (0..1000).for_each(|round| _ = core::hint::black_box(round));
+        core::hint::spin_loop();
+    }
+}
+
 /// Resets CPUs that are not online, as each needs before [`start`].
 pub fn prepare(hardware_ids: impl Iterator<Item = u32>) {
     let reset = |id| {
@@ -54,7 +64,7 @@ pub fn prepare(hardware_ids: impl Iterator<Item = u32>) {
         lapic::send_init(id);
     };
     if hardware_ids.filter(|&id| id < BROADCAST).map(reset).count() > 0 {
-        time::sleep_for(Duration::from_millis(10));
+        wait(Duration::from_millis(10));
     }
 }
 
@@ -84,7 +94,11 @@ pub fn start(hardware_id: u32, cpu: CpuId) -> Result<(), &'static str> {
         let irq = IrqGuard::enter();
         lapic::send_start_up(hardware_id, (page / PAGE_SIZE as u64) as u8);
         drop(irq);
-        time::sleep_for(delay);
+        if delay < Duration::from_millis(1) {
+            wait(delay)
+        } else {
+            time::sleep_for(delay)
+        }
         delay += delay / 4;
     }
     if INVITATION.swap(0, SeqCst) == 0 {

@@ -9,7 +9,8 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
 use operations::{OPERATIONS, World};
-use pawl_kernel::sched::Spec;
+use pawl_kernel::sched::{self, Spec};
+use pawl_kernel::sync::IrqGuard;
 use pawl_kernel::{cmdline, time};
 
 use crate::support::*;
@@ -22,6 +23,9 @@ static WORLD: World = World::new();
 pub fn run() {
     let (seconds, seed) =
         (cmdline::number("seconds").unwrap_or(1), cmdline::number("seed").unwrap_or(0u64));
+    if cmdline::option("replay").is_some() {
+        sched::spawn(at(1).on(cpu(0)), || never_idle()).expect("there is room for a thread");
+    }
     let (before, end) = (free_memory(), time::now() + Duration::from_secs(seconds));
     let counts = [const { AtomicU64::new(0) }; OPERATIONS.len()];
     let total = || counts.iter().map(|count| count.load(SeqCst)).sum::<u64>();
@@ -69,4 +73,14 @@ pub fn run() {
         cpus()
     );
     println!("torture: passed");
+}
+
+/// When all CPUs idle, QEMU skips guest time from another host thread, and where that cuts into the
+/// CPUs' turns differs from run to run.
+fn never_idle() -> ! {
+    loop {
+        work(500);
+        core::hint::spin_loop();
+        sched::yield_now(&mut IrqGuard::enter());
+    }
 }
