@@ -90,10 +90,12 @@ impl Args {
                 "test=torture ",
             ),
         };
+        // QEMU skips idle time at moments that depend on the host, so a replay keeps a CPU busy.
+        let replay = if self.icount { " replay=1" } else { "" };
         let machine = Machine {
             smp: self.smp.clone(),
             icount: self.icount,
-            cmdline: format!("{test}seconds={seconds} seed={seed}"),
+            cmdline: format!("{test}seconds={seconds} seed={seed}{replay}"),
             ..Machine::default()
         };
         let media = builder.media(kernel, system.as_ref(), &machine)?;

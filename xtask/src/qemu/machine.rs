@@ -63,7 +63,7 @@ pub struct Machine {
     /// The kernel's command line
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub cmdline: String,
-    /// Count instructions as time, so that a run repeats exactly
+    /// Count instructions as time, so that timing does not depend on the host
     #[arg(long)]
     pub icount: bool,
     /// More arguments for QEMU

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
 
 use crate::common::{run, terminal, write};
@@ -14,7 +14,17 @@ use crate::xtask;
 const TIMEOUT: &str = "--timeout=120";
 
 fn selftest(test: &str) -> (Command, tempfile::TempDir) {
-    xtask(&["run", "--kernel=selftest", "--smp=2", &format!("--cmdline=test={test}")])
+    let (mut xtask, folder) =
+        xtask(&["run", "--kernel=selftest", "--smp=2", &format!("--cmdline=test={test}")]);
+    // A shell starts a background job with SIGINT ignored, and its children inherit that.
+    // SAFETY: the one call in the closure is async-signal-safe.
+    unsafe {
+        xtask.pre_exec(|| {
+            libc::signal(libc::SIGINT, libc::SIG_DFL);
+            Ok(())
+        });
+    }
+    (xtask, folder)
 }
 
 /// Reads a stream until it has had `text`.
