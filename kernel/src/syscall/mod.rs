@@ -35,6 +35,7 @@ type Status = Result<(), Error>;
 pub type Handler = unsafe extern "C" fn(&Slots, u64) -> u64;
 
 /// Each handler is a whole passage through the kernel, and so needs only one stack frame.
+#[collapse_debuginfo(yes)]
 macro_rules! handler {
     (|$slots:ident, $number:pat_param, $irq:ident| $body:expr) => {{
         unsafe extern "C" fn handler($slots: &Slots, $number: u64) -> u64 {
