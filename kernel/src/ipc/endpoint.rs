@@ -84,9 +84,9 @@ impl Endpoint {
         self.line.lock(&mut IrqGuard::enter()).bits = 0;
     }
 
-    /// Makes the calling thread the one that inherits from the callers.
-    pub(super) fn adopt_server(&self, irq: &mut IrqGuard) {
-        set_server(&mut self.line.lock(irq), Some(Kernel::current()));
+    /// Makes a thread that is about to keep the endpoint the one that inherits from the callers.
+    pub(super) fn adopt_server(&self, server: &Task, irq: &mut IrqGuard) {
+        set_server(&mut self.line.lock(irq), Some(server.into()));
     }
 
     /// Makes the endpoint forget the calling thread.

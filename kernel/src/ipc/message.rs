@@ -50,9 +50,9 @@ impl<'a> Side<'a> {
     /// The task must wait in an exchange, with this note, and be unable to leave while the side is used.
     #[inline(always)]
     pub unsafe fn of(task: &'a Task, note: usize) -> Self {
-        // SAFETY: the caller's promise.
         Self {
             thread: Thread::of(task),
+            // SAFETY: the caller's promise.
             slots: unsafe { &*core::ptr::with_exposed_provenance(note) },
         }
     }
@@ -90,8 +90,8 @@ impl<'a> Side<'a> {
 #[cold]
 #[inline(never)]
 fn deliver_parcel(sender: &Thread, receiver: &Thread, length: &Cell<u64>) {
-    // SAFETY: both threads are inside `enclose` if they have a parcel, and one of them sleeps.
     let parcel_of = |thread: &Thread| {
+        // SAFETY: both threads are inside `enclose` if they have a parcel, and one of them sleeps.
         thread.user.peer.parcel.get().map(|mut parcel| unsafe { parcel.as_mut() })
     };
     let Some(from) = parcel_of(sender) else { return };

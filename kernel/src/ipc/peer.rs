@@ -14,7 +14,7 @@ use crate::sync::{IrqGuard, Task, Wait, Wakeup};
 use crate::syscall::Slots;
 use crate::trace;
 
-/// Only the thread itself calls its methods.
+/// Only the thread itself calls its methods, once it has started.
 pub struct Peer {
     called: Recent,
     /// The thread inherits from this one's callers, until another receives on it.
@@ -74,10 +74,12 @@ impl Peer {
     }
 
     /// Chooses the endpoint for [`receive`](Self::receive), and inherits from its callers from now on.
-    pub fn attend(&self, ticket: u64, endpoint: Ref<Endpoint>, irq: &mut IrqGuard) {
+    pub fn attend(thread: &Thread, ticket: u64, endpoint: Ref<Endpoint>, irq: &mut IrqGuard) {
         let address = Ref::as_ptr(&endpoint);
-        endpoint.adopt_server(irq);
-        if let Some(former) = self
+        endpoint.adopt_server(thread.task(), irq);
+        if let Some(former) = thread
+            .user
+            .peer
             .attended
             .replace(ticket, Some(endpoint))
             .filter(|former| Ref::as_ptr(former) != address)

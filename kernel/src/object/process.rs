@@ -11,12 +11,14 @@ use pawl_abi::{CpuSet, Error, Priority, Privileges, ProcessId};
 use pawl_sync::SpinGuard;
 
 use super::{Entry, Handles, loader, system};
-use crate::ipc::{Endpoint, Futexes, Turnstile};
+use crate::ipc::{Endpoint, Futexes, Peer, Turnstile};
 use crate::mm::{Account, AddressSpace, Placement, Ref, VirtAddr};
 use crate::sched::{self, Budget, NewThread, Spec, Thread};
-use crate::sync::{Kernel, Mutex, PreemptGuard, SpinLock, Wait};
+use crate::sync::{IrqGuard, Kernel, Mutex, PreemptGuard, SpinLock, Wait};
 use crate::{logging, smp};
 
+/// Its handle, 0, is never valid. At worst a receive on it finds what the thread may serve anyway.
+const NO_TICKET: u64 = 0;
 /// What the ABI leaves free at the top of the first stack.
 const RUNTIME_BYTES: usize = 64;
 
@@ -140,10 +142,6 @@ impl Process {
         })
     }
 
-    pub(super) fn first_service(&self) -> Option<&'static Ref<Endpoint>> {
-        self.services().next()
-    }
-
     /// Makes calls to its services fail, or wait.
     fn set_services_stopped(&self, is_stopped: bool) {
         self.services().for_each(|endpoint| endpoint.set_stopped(is_stopped));
@@ -179,7 +177,11 @@ impl Process {
         (life.id, life.runs, life.budget) = (Some(id), life.runs.wrapping_add(1), budget.clone());
         drop(life);
         let spec = Spec { affinity: cpus, budget, ..Spec::new("main", spec.priority) };
-        let (thread, turnstile, _) = self.new_thread(id.raw(), spec, entry, true)?;
+        let (thread, turnstile, _) = self.new_thread(id.raw(), spec, entry)?;
+        // So that a server inherits from its callers before it has got to run.
+        if let Some(service) = self.services().next() {
+            Peer::attend(thread.thread(), NO_TICKET, service.clone(), &mut IrqGuard::enter());
+        }
         self.set_services_stopped(false);
         let mut life = self.life.lock();
         (life.state, life.are_all_killed) = (ProcessState::Running, false);
@@ -192,7 +194,7 @@ impl Process {
         sched::pace_spawning();
         let spec = Spec { budget: self.life.lock().budget.clone().or(spec.budget), ..spec };
         let (thread, turnstile, handle) =
-            self.new_thread(sched::current().user.process_id, spec, entry, false)?;
+            self.new_thread(sched::current().user.process_id, spec, entry)?;
         // If the process has ended, the thread goes with its handle.
         self.admit(&mut *self.while_running()?, thread, turnstile);
         Ok(handle)
@@ -246,8 +248,12 @@ impl Process {
     /// nothing that the caller outranks can hold it up.
     fn kill_threads(&self) {
         let priority = sched::current().priority().max(Priority::MIN);
+        // First, so that none gets back to user mode with the news that another's wait has ended.
+        self.threads().for_each(|thread| thread.bar_from_user_mode());
         for thread in self.threads() {
             thread.kill();
+            // Others may be doing this too, and a lower one must not undo a higher one's work.
+            let _life = self.life.lock();
             _ = thread.set_priority(thread.task().base_priority().max(priority));
             _ = thread.set_affinity(smp::online());
         }

@@ -16,9 +16,6 @@ use crate::sched::{self, NewThread, Spec};
 use crate::sync::IrqGuard;
 use crate::trap;
 
-/// Its handle, 0, is never valid. At worst a receive on it finds what the thread may serve anyway.
-const NO_TICKET: u64 = 0;
-
 // Whichever of these comes second closes the thread's handle.
 const EXITING: u8 = 1;
 const DETACHED: u8 = 2;
@@ -111,11 +108,10 @@ impl Process {
         process_id: u32,
         spec: Spec,
         entry: Entry,
-        is_first: bool,
     ) -> Result<(NewThread, Ref<Turnstile>, u32), Error> {
         let user = UserThread { process: Some(self), process_id, ..UserThread::none() };
         let turnstile = Turnstile::new(self.account)?;
-        let thread = NewThread::new(spec, user, self.account, move || begin(entry, is_first))?;
+        let thread = NewThread::new(spec, user, self.account, move || begin(entry))?;
         let handle = self.handles.insert_with(|handle| {
             thread.thread().user.handle.store(handle, Relaxed);
             Capability::new(Object::Thread(thread.thread().clone()), Rights::NONE)
@@ -124,13 +120,9 @@ impl Process {
     }
 }
 
-fn begin(entry: Entry, is_first: bool) -> ! {
-    let (thread, mut irq) = (sched::current(), ManuallyDrop::new(IrqGuard::enter()));
-    // So that a server inherits from its callers while it is still starting.
-    if let Some(service) = thread.user.process().first_service().filter(|_| is_first) {
-        thread.user.peer.attend(NO_TICKET, service.clone(), &mut irq);
-    }
-    trap::return_to_user(irq);
+fn begin(entry: Entry) -> ! {
+    let thread = sched::current();
+    trap::return_to_user(ManuallyDrop::new(IrqGuard::enter()));
     // SAFETY: interrupts are still masked, and the switch to this thread loaded its address space.
     unsafe {
         enter_user(entry.address, entry.stack_top, [entry.argument, thread.user.handle().into()])

@@ -213,10 +213,15 @@ impl Thread {
     /// Ends its interruptible waits, and keeps it from running user code again. A thread that stays in
     /// the kernel is to return when it finds itself [killed](Self::is_killed).
     pub fn kill(&self) {
-        self.attention.fetch_or(KILLED, SeqCst);
+        self.bar_from_user_mode();
         self.task.interrupt();
         // Should it move on from that CPU, it passes the check on its way back to user mode.
         preempt::request_reschedule(self.entity.cpu(), &IrqGuard::enter());
+    }
+
+    /// The part of a kill that no other thread can notice.
+    pub(crate) fn bar_from_user_mode(&self) {
+        self.attention.fetch_or(KILLED, SeqCst);
     }
 
     /// Whether it has been killed.

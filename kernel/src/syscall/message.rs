@@ -119,7 +119,7 @@ fn look_up(ticket: u64, right: Rights, irq: &mut IrqGuard) -> Status {
     let endpoint =
         current_process().handles.with(ticket as u32, irq, |held| held.endpoint(right).cloned())?;
     if right == Rights::READ {
-        sched::current().user.peer.attend(ticket, endpoint, irq);
+        Peer::attend(&sched::current(), ticket, endpoint, irq);
     } else {
         sched::current().user.peer.set_to_call(ticket, endpoint);
     }

@@ -35,10 +35,9 @@ type Status = Result<(), Error>;
 pub type Handler = unsafe extern "C" fn(&Slots, u64) -> u64;
 
 /// Each handler is a whole passage through the kernel, and so needs only one stack frame.
-#[collapse_debuginfo(yes)]
 macro_rules! handler {
-    (|$slots:ident, $number:pat_param, $irq:ident| $body:expr) => {{
-        unsafe extern "C" fn handler($slots: &Slots, $number: u64) -> u64 {
+    ($name:ident, |$slots:ident, $number:pat_param, $irq:ident| $body:expr) => {{
+        unsafe extern "C" fn $name($slots: &Slots, $number: u64) -> u64 {
             // SAFETY: the caller's promise.
             let mut guard = unsafe { preempt::enter_kernel() };
             let $irq = &mut *guard;
@@ -46,16 +45,16 @@ macro_rules! handler {
             trap::return_to_user(guard);
             status.map_or_else(|error| error as u64, |()| 0)
         }
-        handler
+        $name
     }};
-    ($quick:path) => {
-        handler!(|slots, _, irq| $quick(slots, irq))
+    ($module:ident::$quick:ident) => {
+        handler!($quick, |slots, _, irq| $module::$quick(slots, irq))
     };
 }
 
 /// The handler for each number. The last serves every higher one too.
 pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
-    let slow: Handler = handler!(|slots, number, irq| dispatch_slow(number, slots, irq));
+    let slow: Handler = handler!(any_slow, |slots, number, irq| dispatch_slow(number, slots, irq));
     let mut table = [slow; LAST_HANDLER + 1];
     table[Call::ThreadSelf as usize] = handler!(thread::own_handle);
     table[Call::Call as usize] = handler!(message::call);
