@@ -87,7 +87,7 @@ fn a_softirq_runs_on_interrupt_exit_unless_disabled() {
 }
 
 fn softirqs_over_budget_go_to_the_thread() {
-    const RUNS: usize = 100;
+    const RUNS: usize = 1000;
     static ON_EXIT: AtomicUsize = AtomicUsize::new(0);
     static IN_THREAD: AtomicUsize = AtomicUsize::new(0);
     static SOFTIRQ: Softirq = Softirq::new(|| {
@@ -97,11 +97,12 @@ fn softirqs_over_budget_go_to_the_thread() {
             SOFTIRQ.raise();
         }
     });
-    // No other interrupt comes meanwhile, and this thread outranks the softirq thread.
-    let disabled = SoftirqGuard::enter();
+    // As on the way out of an interrupt. The guard keeps a stray one from bringing a second budget.
+    let mut irq = IrqGuard::enter();
     SOFTIRQ.raise();
-    drop(disabled);
+    softirq::run_pending(&mut irq);
     assert_eq!((ON_EXIT.load(SeqCst), IN_THREAD.load(SeqCst)), (softirq::BUDGET, 0));
+    drop(irq);
     scope(|scope| drop(scope.spawn(at(1).on(cpu(0)), || ())));
     assert_eq!(ON_EXIT.load(SeqCst) + IN_THREAD.load(SeqCst), RUNS);
     assert!(IN_THREAD.load(SeqCst) > 0);
