@@ -1,11 +1,11 @@
 //! The mutex and inheritance. The machine checks after each execution that no boost is left over.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::Cell;
 use std::rc::Rc;
 
 use pawl_sync::WaitError::TimedOut;
 use pawl_sync::wait::WaitLock;
-use pawl_sync::{IrqGuard, Mutex, Order, Platform, Priority, Wait, lock_both};
+use pawl_sync::{IrqGuard, Mutex, Order, Priority, Wait, lock_both};
 
 use crate::explore::{explore, reached};
 use crate::machine::Waiting::Polls;
