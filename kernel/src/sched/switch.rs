@@ -287,6 +287,10 @@ unsafe fn wake_and_block_slowly(next: NonNull<Thread>, irq: &mut IrqGuard) {
 
 pub fn set_priority(thread: &Thread, priority: Priority, irq: &IrqGuard) {
     SCHEDULER.set_priority(Here(irq), &thread.entity, priority);
+    // At once, and not only when the thread's own CPU has taken its IPI.
+    if is_steering() {
+        irq::steer(irq);
+    }
 }
 
 pub(super) fn set_affinity(thread: &Thread, cpus: CpuSet, irq: &IrqGuard) {

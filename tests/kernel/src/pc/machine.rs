@@ -39,7 +39,9 @@ fn routes() {
         sched::spawn(at(priority).on(cpu(index)), rest_until_killed)
             .expect("there is room for a thread");
     }
+    // Each CPU has begun to reschedule, and then it has finished.
     pawl_sync::rcu::synchronize::<Kernel>();
+    smp::call(smp::online(), &|| ());
     println!("routes are set");
     rest_until_killed();
 }

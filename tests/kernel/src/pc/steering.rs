@@ -28,8 +28,6 @@ fn the_lowest_cpu_takes_the_interrupts() {
             let (me, before) = (sched::current(), counts(5));
             let thread: &sched::Thread = if lowest == 0 { &me } else { &busy[lowest - 1] };
             set(thread, 60);
-            // Its CPU follows when it has taken the IPI.
-            pawl_sync::rcu::synchronize::<pawl_kernel::sync::Kernel>();
             (0..ROUND).for_each(|_| counter.pulse_and_wait(5, 1));
             let taken = counts(5)[lowest] - before[lowest];
             println!("cpu {lowest} was lowest and took {taken} of {ROUND}");
