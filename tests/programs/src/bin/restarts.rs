@@ -1,4 +1,5 @@
-//! A service that is restarted again and again under traffic, and processes that keep ending.
+//! A service that is restarted again and again under traffic, processes that keep ending, and one that
+//! starves its own thread.
 
 #![no_std]
 #![no_main]
@@ -11,6 +12,7 @@ use pawl::prelude::*;
 use pawl::services::supervisor::Supervisor;
 use pawl::sync::atomic::AtomicU64;
 use pawl::sync::atomic::Ordering::SeqCst;
+use pawl::system::ThreadState;
 use pawl::time::{Duration, Instant};
 use pawl::{Error, Result, process, system, thread};
 use pawl_test_programs::*;
@@ -42,6 +44,11 @@ fn main() -> Result<()> {
                 arch::fault::read(0);
             }
             Ok(())
+        }
+        "onlooker" => onlooker(),
+        "starver" => {
+            start(at(255), || spin_while(|| true));
+            panic!("the spinner gave up the only CPU of the process")
         }
         "finisher" if run_number() < 3 => Ok(()),
         _ => {
@@ -106,6 +113,25 @@ fn restarter() -> Result<()> {
         "{} restarts: {answered} answered, {unanswered} cut off, {wrong} wrong",
         last_run - first_run
     );
+    println!("{}", leaked_since(before));
+    power_off()
+}
+
+/// The starver's first thread never returns from the call that starts a higher one on its only CPU.
+/// It must hold nothing there that others need in order to list or to stop the process.
+fn onlooker() -> Result<()> {
+    let (supervisor, before) = (Supervisor::open()?, system::memory());
+    supervisor.start("starver")?;
+    let threads = || -> Vec<_> {
+        let (_, starver) = find_process("starver");
+        let threads = system::threads().expect("inspect is granted").into_iter();
+        let own = threads.filter(|thread| thread.process == starver.id);
+        own.map(|thread| (thread.priority.get(), thread.state)).collect()
+    };
+    wait_until(|| threads().contains(&(255, ThreadState::Running)));
+    println!("starver: {:?} with {:?}", find_process("starver").1.state, threads());
+    supervisor.stop("starver")?;
+    println!("starver: {:?} with {:?}", find_process("starver").1.state, threads());
     println!("{}", leaked_since(before));
     power_off()
 }
