@@ -6,10 +6,12 @@
 
 use core::hint::black_box;
 
+use pawl::memory::{Mapping, SharedMemory};
 use pawl::prelude::*;
 use pawl::sync::atomic::AtomicU32;
 use pawl::sync::atomic::Ordering::SeqCst;
 use pawl::sync::{Arc, Condvar, Mutex, Queue, RwLock, Semaphore};
+use pawl::sys::abi::syscall::STACK_SPAN;
 use pawl::time::{Duration, Instant};
 use pawl::{CpuSet, log, process, thread};
 use pawl_test_programs::*;
@@ -23,6 +25,7 @@ fn main() {
     if role() == "uncontended" {
         uncontended();
     } else {
+        mappings();
         printing();
         heap();
         threads();
@@ -38,6 +41,28 @@ fn together(work: fn(u32)) {
     let builder = at(10).round_robin(Duration::from_micros(50));
     let threads: Vec<_> = (0..THREADS).map(|number| start(builder, move || work(number))).collect();
     threads.into_iter().for_each(|thread| thread.join());
+}
+
+/// A large mapping whose guard is the last span of a GiB is all that keeps that GiB's page directory.
+fn mappings() {
+    const GIB: u64 = 1 << 30;
+    let [page, large] = [4096, 5 << 20].map(|size| SharedMemory::new(size).unwrap());
+    let map = |memory: &SharedMemory| memory.map::<AtomicU32>().unwrap();
+    let end_of = |cells: &[AtomicU32]| address(cells.as_ptr_range().end);
+    let mut small = Vec::<Mapping<_>>::with_capacity(256);
+    let before = process::info().memory_used;
+    // The stack and the heap keep the first GiB's directory, so these go on through the second.
+    while small.len() < 127
+        || !(end_of(small.last().unwrap()) + STACK_SPAN as u64).is_multiple_of(GIB)
+    {
+        small.push(map(&page));
+    }
+    let large = map(&large);
+    let spans_beyond = end_of(&large) % GIB / STACK_SPAN as u64;
+    small.clear();
+    drop(large);
+    let kept = process::info().memory_used - before;
+    println!("mappings: the large one took {spans_beyond} span of a new GiB, kept {kept} bytes");
 }
 
 fn printing() {
