@@ -8,7 +8,8 @@ use pawl::prelude::*;
 use pawl::services::supervisor::Supervisor;
 use pawl::sync::atomic::AtomicU64;
 use pawl::sync::atomic::Ordering::SeqCst;
-use pawl::{Result, Rights, process};
+use pawl::time::Duration;
+use pawl::{Result, Rights, process, thread};
 use pawl_test_programs::*;
 
 pawl::wire! {
@@ -22,6 +23,8 @@ pawl::wire! {
         Length(String),
         /// Gives the bits that have come through the endpoint.
         Signals,
+        /// Replies, and never receives again.
+        Retire,
     }
 }
 
@@ -54,6 +57,12 @@ pub fn keeper() -> Result<Infallible> {
                 Request::IncrementRegion => increment(&SharedMemory::open("board")?),
                 Request::Length(text) => Ok(text.chars().count() as u64),
                 Request::Signals => Ok(signals),
+                Request::Retire => {
+                    server.reply(&Ok(0))?;
+                    loop {
+                        thread::sleep(Duration::MAX);
+                    }
+                }
             },
         };
         server.reply(&reply)?;
@@ -115,6 +124,11 @@ pub fn notifications() -> Result<()> {
         keeper.call(&Request::Length(String::new()))??;
     }
     println!("between calls: {:x?}", keeper.call(&Request::Signals)?);
+
+    keeper.call(&Request::Retire)??;
+    doorbell.signal(8)?;
+    Supervisor::open()?.restart("keeper")?;
+    println!("left by the last run: {:?}", keeper.call(&Request::Signals)?);
     Ok(())
 }
 
