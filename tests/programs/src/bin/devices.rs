@@ -1,5 +1,5 @@
-//! Drivers for the lines of QEMU's `pc-testdev`, a process that asks the `pci` service for too much,
-//! and users of the console.
+//! Drivers for the lines of QEMU's `pc-testdev`, processes that ask for too much of the `pci`
+//! service and of device memory, and users of the console.
 
 #![no_std]
 #![no_main]
@@ -7,7 +7,7 @@
 
 use core::fmt::Write;
 
-use pawl::device::{Interrupt, Ports};
+use pawl::device::{DeviceMemory, Interrupt, Ports};
 use pawl::ipc::{Client, Notification, Server};
 use pawl::prelude::*;
 use pawl::services::console::{Input, Output};
@@ -22,6 +22,7 @@ fn main() -> Result<()> {
     match role().as_str() {
         "lines" => level().and_then(|()| edge())?,
         "prober" => prober()?,
+        "mapper" => mapper()?,
         "reader" => reader()?,
         _ => return talker(),
     }
@@ -99,6 +100,17 @@ fn prober() -> Result<()> {
         println!("{name}: {function}, {size} KiB, {woken:?}, other BARs {others:?}");
     }
     println!("malformed: {:?}", Client::<u64, ()>::open(pci::SERVICE)?.call(&99));
+    Ok(())
+}
+
+fn mapper() -> Result<()> {
+    for name in ["ram", "io-apic", "local-apic", "messages", "last-message"] {
+        println!("{name}: {:?}", DeviceMemory::open(name).err());
+    }
+    // The HPET's first register has its vendor and its period (IA-PC HPET 1.0a, section 2.3.4).
+    let hpet = DeviceMemory::open("hpet")?.map()?;
+    let (vendor, period) = (hpet.read::<u32>(0) >> 16, hpet.read::<u32>(4));
+    println!("hpet: {} bytes, vendor {vendor:#x}, period {period} fs", hpet.size());
     Ok(())
 }
 
