@@ -5,6 +5,7 @@
 #![no_main]
 
 mod calls;
+mod closed;
 mod race;
 
 use pawl::{Result, env, println, system};
@@ -15,6 +16,7 @@ pawl::main!(main);
 fn main() -> Result<()> {
     match role().as_str() {
         "fuzzer" => calls::run(),
+        "closer" => closed::run(),
         "unmapper" => race::run(),
         _ => {
             let target = env::setting("target").expect("the command line names a target");
