@@ -75,16 +75,6 @@ fn printing() {
 }
 
 fn heap() {
-    together(|number| {
-        let mut random = Random(number.into());
-        let mut blocks = vec![Vec::new(); 8];
-        for round in 0..ROUNDS as usize {
-            let block: &mut Vec<u8> = &mut blocks[round % 8];
-            assert!(block.iter().all(|&byte| byte == block.len() as u8), "a block was overwritten");
-            let length = random.below(if round % 100 == 0 { 200_000 } else { 500 }) as usize;
-            *block = vec![length as u8; length];
-        }
-    });
     #[repr(align(8192))]
     struct Aligned(#[allow(dead_code)] u8);
     let misalignment = address(black_box(&*Box::new(Aligned(0)))) % 8192;
@@ -99,6 +89,18 @@ fn heap() {
         taken >> 20,
         kept >> 20
     );
+
+    // This comes last: ended threads are freed at a time of the kernel's choosing, which moves the figures.
+    together(|number| {
+        let mut random = Random(number.into());
+        let mut blocks = vec![Vec::new(); 8];
+        for round in 0..ROUNDS as usize {
+            let block: &mut Vec<u8> = &mut blocks[round % 8];
+            assert!(block.iter().all(|&byte| byte == block.len() as u8), "a block was overwritten");
+            let length = random.below(if round % 100 == 0 { 200_000 } else { 500 }) as usize;
+            *block = vec![length as u8; length];
+        }
+    });
 }
 
 fn threads() {
