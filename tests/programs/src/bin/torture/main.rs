@@ -107,6 +107,9 @@ fn torturer(mut worker: Worker) -> Result<()> {
     let endings = Notification::new()?;
     supervise::watch(&endings, 1)?;
     let victims: Vec<usize> = (1..system::processes()?.len()).collect();
+    if number("replay").is_some() {
+        start(at(1).affinity(cpu(0)), never_idle);
+    }
     let before = system::memory();
     victims.iter().try_for_each(|&victim| supervise::stop_for_restart(victim))?;
     victims.iter().try_for_each(|&victim| supervise::start(victim).map(drop))?;
@@ -145,6 +148,14 @@ fn torturer(mut worker: Worker) -> Result<()> {
     }
     println!("torture: passed");
     power_off()
+}
+
+/// Under icount, QEMU skips the time in which all CPUs are idle, at moments that depend on the host.
+fn never_idle() {
+    spin_while(|| {
+        thread::yield_now();
+        true
+    });
 }
 
 fn check_endings() -> Result<()> {
