@@ -76,6 +76,17 @@ impl<T> Ref<T> {
         Self::clone(&ManuallyDrop::new(Self(value.cast())))
     }
 
+    /// The value that has `field`.
+    ///
+    /// # Safety
+    /// `field` must lie at `offset` in a value that a `Ref` holds.
+    #[inline(always)]
+    pub(crate) unsafe fn around<F>(field: &F, offset: usize) -> &T {
+        let address = core::ptr::from_ref(field).addr() - offset;
+        // SAFETY: the caller's promise. The pool has exposed its memory.
+        unsafe { &*core::ptr::with_exposed_provenance(address) }
+    }
+
     #[inline(always)]
     fn object(&self) -> &Object<T> {
         // SAFETY: the reference keeps it.

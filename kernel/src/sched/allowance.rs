@@ -9,64 +9,16 @@ use pawl_abi::trace::Kind;
 use pawl_abi::{Error, Instant};
 use pawl_sync::{NoPreemption, per_cpu};
 
+use super::budget::{Balance, Budget};
 use super::thread::OVER_BUDGET;
 use super::{Thread, current, preempt};
-use crate::mm::{Account, Ref};
-use crate::sync::{IrqGuard, PerCpu, SpinLock};
+use crate::mm::Ref;
+use crate::sync::{IrqGuard, PerCpu};
 use crate::time::{self, Timer};
 use crate::trace;
 
 /// Expires when the running thread's quantum or budget runs out.
 static METERS: PerCpu<Timer> = per_cpu!(Timer::new(read_meter));
-
-/// CPU time that one or more threads may use in each period.
-///
-/// Time is charged as it is used, in the kernel too, but a thread is stopped only on its way back to
-/// user mode. What it overdraws is taken from the next periods.
-pub struct Budget {
-    amount: i64,
-    period: u64,
-    balance: SpinLock<Balance>,
-}
-
-#[derive(Clone, Copy)]
-struct Balance {
-    nanos: i64,
-    refill: Instant,
-}
-
-impl Budget {
-    /// `amount` nanoseconds in each `period`, the first of which starts now.
-    pub fn new(amount: u64, period: u64, account: &'static Account) -> Result<Ref<Self>, Error> {
-        if !(MIN_INTERVAL..=period).contains(&amount) {
-            return Err(Error::InvalidArgument);
-        }
-        let amount = i64::try_from(amount).unwrap_or(i64::MAX);
-        let balance = Balance { nanos: amount, refill: time::now() + Duration::from_nanos(period) };
-        Ref::new(Self { amount, period, balance: SpinLock::new(balance).named("budget") }, account)
-    }
-
-    /// The refill that will pay off the debt, if there is one. Waking costs time too, so threads that
-    /// woke at every refill could run up a debt for ever.
-    fn solvent_at(&self, balance: Balance) -> Option<Instant> {
-        let further_periods =
-            (balance.nanos <= 0).then(|| balance.nanos.unsigned_abs() / self.amount as u64)?;
-        Some(balance.refill + Duration::from_nanos(further_periods.saturating_mul(self.period)))
-    }
-
-    fn charge(&self, used: u64, now: Instant, irq: &IrqGuard) -> Balance {
-        let mut balance = self.balance.lock_in(irq);
-        balance.nanos = balance.nanos.saturating_sub_unsigned(used);
-        if let Some(overdue) = now.as_nanos().checked_sub(balance.refill.as_nanos()) {
-            let periods = overdue / self.period + 1;
-            let refills = periods.saturating_mul(self.amount as u64);
-            balance.nanos = balance.nanos.saturating_add_unsigned(refills).min(self.amount);
-            balance.refill =
-                balance.refill + Duration::from_nanos(periods.saturating_mul(self.period));
-        }
-        *balance
-    }
-}
 
 /// One thread's limits. Only the CPU that runs it touches the cells, with interrupts off.
 pub(super) struct Allowance {
@@ -146,22 +98,19 @@ fn read_meter(_: &Timer, now: Instant, irq: &mut IrqGuard) {
     thread.set_meter(balance, now, irq);
 }
 
-/// Sleeps until the caller's budget has time in it again, unless it is killed.
+/// Sleeps if the caller's budget is used up: until its turn comes, or it is killed.
 pub fn throttle() {
-    let thread = current();
-    let refill = {
-        let irq = IrqGuard::enter();
-        let (now, flag) = (time::now(), &thread.attention);
-        let balance = thread.allowance.charge(now, &irq);
-        flag.fetch_and(!OVER_BUDGET, SeqCst);
-        thread.set_meter(balance, now, &irq);
-        balance
-            .zip(thread.allowance.budget.as_ref())
-            .and_then(|(balance, budget)| budget.solvent_at(balance))
-    };
-    if let Some(refill) = refill {
+    let (thread, mut irq) = (current(), IrqGuard::enter());
+    let now = time::now();
+    let balance = thread.allowance.charge(now, &irq);
+    thread.attention.fetch_and(!OVER_BUDGET, SeqCst);
+    thread.set_meter(balance, now, &irq);
+    if let (Some(budget), Some(balance)) = (&thread.allowance.budget, balance)
+        && balance.nanos <= 0
+    {
         thread.is_throttled.store(true, Relaxed);
-        _ = time::sleep_interruptibly(refill);
+        // SAFETY: the budget is the thread's.
+        unsafe { budget.wait_for_turn(balance, &mut irq) };
         thread.is_throttled.store(false, Relaxed);
     }
 }

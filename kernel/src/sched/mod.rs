@@ -1,14 +1,16 @@
 //! Threads, and switching between them. Which one runs where is decided by `pawl-sched`.
 
 mod allowance;
+mod budget;
 mod lifecycle;
 pub mod preempt;
 mod registry;
 mod switch;
 mod thread;
 
+pub use allowance::next_period;
 pub(crate) use allowance::throttle;
-pub use allowance::{Budget, next_period};
+pub use budget::Budget;
 pub(crate) use lifecycle::{
     NewThread, exit, idle, idle_thread, pace_spawning, reap_now, start_cpu,
 };

@@ -17,6 +17,7 @@ use super::{Spec, preempt, switch};
 use crate::arch::context::{Context, FloatState};
 use crate::arch::paging::PageTable;
 use crate::arch::{clock, cpu};
+use crate::mm::Ref;
 use crate::mm::stack::KernelStack;
 use crate::object::UserThread;
 use crate::smp;
@@ -135,7 +136,9 @@ impl Thread {
             name: spec.name,
             timeout: Timer::new(|timer, now, irq| {
                 // SAFETY: the timer is a field of a thread.
-                unsafe { Self::around(timer, offset_of!(Self, timeout)) }.task.expire(now, irq)
+                unsafe { Ref::<Self>::around(timer, offset_of!(Self, timeout)) }
+                    .task
+                    .expire(now, irq)
             }),
             ended: Completion::new(),
             registry: RBTreeLink::new(),
@@ -144,20 +147,11 @@ impl Thread {
         }
     }
 
-    /// # Safety
-    /// `field` must lie at `offset` in a thread.
-    #[inline(always)]
-    pub(super) unsafe fn around<T>(field: &T, offset: usize) -> &Self {
-        let address = core::ptr::from_ref(field).addr() - offset;
-        // SAFETY: the caller's promise. The pool that holds threads has exposed their memory.
-        unsafe { &*core::ptr::with_exposed_provenance(address) }
-    }
-
     /// The thread that a task belongs to.
     #[inline(always)]
     pub(crate) fn of(task: &Task) -> &Self {
         // SAFETY: the kernel makes tasks only as part of threads.
-        unsafe { Self::around(task, offset_of!(Self, task)) }
+        unsafe { Ref::around(task, offset_of!(Self, task)) }
     }
 
     /// The part of it that waits, and inherits priority.

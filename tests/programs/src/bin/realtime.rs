@@ -3,12 +3,16 @@
 #![no_std]
 #![no_main]
 
+use core::convert::Infallible;
+use core::hint::black_box;
+
 use pawl::ipc::{Client, Server};
 use pawl::prelude::*;
 use pawl::services::supervisor::Supervisor;
 use pawl::sync::atomic::AtomicBool;
 use pawl::sync::atomic::Ordering::SeqCst;
-use pawl::sync::{Mutex, Semaphore};
+use pawl::sync::{Mutex, RwLock, Semaphore};
+use pawl::system::ThreadState;
 use pawl::thread::{self, JoinHandle};
 use pawl::time::{Duration, Instant, Periodic};
 use pawl::{Result, process, system};
@@ -18,16 +22,32 @@ pawl::main!(main);
 
 /// How long the middle-priority threads keep every CPU busy, unless they are called off.
 const HOG_TIME: Duration = Duration::from_millis(100);
+/// How many spinners share the budget of the `crowd` process.
+const CROWD: usize = 300;
 
 fn main() -> Result<()> {
     match role().as_str() {
         "inheritance" => {
             through_servers()?;
             through_locks();
+            while_starting()?;
         }
         "budgets" => {
             periodic()?;
             budgets()?;
+            beside_a_crowd()?;
+        }
+        "neighbour" => beside_sharers()?,
+        "sharers" => {
+            start(at(160).affinity(cpu(0)), || spin_while(|| true));
+            start(at(150).affinity(cpu(1)), || spin_while(|| true)).join();
+        }
+        "crowd" => match crowd()? {},
+        // It has work to do before it first receives, and tells at which priority it finished that.
+        "starter" => {
+            spin_for(3 * MS);
+            let priority = effective_priority();
+            match Server::open("starter")?.serve(|(), _| priority)? {}
         }
         // It works for as long as it is asked to, and tells at which priority it finished.
         "back" => match Server::open("back")?.serve(|work: Duration, _| {
@@ -118,6 +138,20 @@ fn through_locks() {
     println!("two mutexes: ran at {:?}, took {elapsed} us", low.join());
 }
 
+fn while_starting() -> Result<()> {
+    let (supervisor, starter) = (Supervisor::open()?, Client::<(), u8>::open("starter")?);
+    supervisor.start("starter")?;
+    thread::sleep(MS);
+    let (priority, elapsed) = among_hogs(|| starter.call(&()));
+    println!("starting server: ran at {}, took {elapsed} us", priority?);
+
+    // Here the new run cannot take a single step until it inherits.
+    let (priority, elapsed) =
+        among_hogs(|| supervisor.restart("starter").and_then(|()| starter.call(&())));
+    println!("server that has not run: ran at {}, took {elapsed} us", priority?);
+    Ok(())
+}
+
 fn periodic() -> Result<()> {
     // A process of priority 250 would spin on this CPU for ever, were it not for its budget.
     let runaway_time = || {
@@ -166,5 +200,69 @@ fn budgets() -> Result<()> {
         began.elapsed().as_millis(),
         own_time.as_millis()
     );
+    Ok(())
+}
+
+/// Starts the spinners, and lets them go once it has answered a call.
+fn crowd() -> Result<Infallible> {
+    static GATE: RwLock<()> = RwLock::new(());
+    let (server, closed) = (Server::<(), ()>::open("crowd")?, GATE.write());
+    for _ in 0..CROWD {
+        start(at(160), || {
+            drop(GATE.read());
+            spin_while(|| true)
+        });
+    }
+    server.receive()?;
+    server.reply(&())?;
+    drop(closed);
+    server.serve(|(), _| ())
+}
+
+/// Waking a throttled thread takes time too, and a crowd must not get more than its share that way.
+fn beside_a_crowd() -> Result<()> {
+    // Work that is done shows the time lost to interrupts too, which the thread's CPU time does not.
+    let rounds_of_work = || {
+        let (end, mut rounds) = (Instant::now() + 50 * MS, 0u64);
+        while Instant::now() < end {
+            (0..500).for_each(|step| _ = black_box(step));
+            rounds += 1;
+        }
+        rounds
+    };
+    let (supervisor, alone) = (Supervisor::open()?, rounds_of_work());
+    supervisor.start("crowd")?;
+    Client::<(), ()>::open("crowd")?.call(&())?;
+    let (_, crowd) = find_process("crowd");
+    let spinners = || {
+        let threads = system::threads().expect("inspect is granted").into_iter();
+        threads.filter(|thread| thread.process == crowd.id && thread.priority.get() == 160)
+    };
+    wait_until(|| spinners().all(|spinner| spinner.state != ThreadState::Blocked));
+    let kept = 100 * rounds_of_work() / alone;
+    println!("beside {} spinners with a tenth of the time, {kept}% is left", spinners().count());
+    supervisor.stop("crowd")
+}
+
+/// Keeps the higher of two threads that share a budget from its CPU, while both are throttled.
+fn beside_sharers() -> Result<()> {
+    let supervisor = Supervisor::open()?;
+    let sharer = |priority| {
+        let threads = system::threads().expect("inspect is granted");
+        threads.into_iter().find(|thread| thread.priority.get() == priority)
+    };
+    let is_throttled =
+        |priority| sharer(priority).is_some_and(|thread| thread.state == ThreadState::Throttled);
+    let time_of = |priority| sharer(priority).expect("it never ends").cpu_time;
+    let mut gained = Duration::ZERO;
+    for _ in 0..10 {
+        supervisor.start("sharers")?;
+        wait_until(|| is_throttled(160) && is_throttled(150));
+        let (higher, lower) = (time_of(160), time_of(150));
+        spin_while(|| time_of(150) < lower + 3 * MS);
+        gained += time_of(160) - higher;
+        supervisor.stop("sharers")?;
+    }
+    println!("the lower thread ran on 10 times, while the higher got {gained:?}");
     Ok(())
 }
