@@ -48,6 +48,9 @@ impl Args {
         if let Some(ending) = qemu::attach(&mut guest, |output| output.has(Sign::TraceDone))? {
             return Err(guest.failure(ending).context("the trace was not finished"));
         }
+        if !guest.transcript.text().ends_with('\n') {
+            host::note("");
+        }
         let buffers = read_buffers(&mut guest, &builder.temporary("trace"))?;
 
         let processes =
