@@ -287,8 +287,9 @@ unsafe fn wake_and_block_slowly(next: NonNull<Thread>, irq: &mut IrqGuard) {
 
 pub fn set_priority(thread: &Thread, priority: Priority, irq: &IrqGuard) {
     SCHEDULER.set_priority(Here(irq), &thread.entity, priority);
-    // At once, and not only when the thread's own CPU has taken its IPI.
-    if is_steering() {
+    // At once, and not only when the thread's own CPU has taken its IPI. The caller's own change waits
+    // for the reschedule: a server that replies drops its priority just before its client takes over.
+    if is_steering() && !core::ptr::eq(thread, &*current()) {
         irq::steer(irq);
     }
 }
