@@ -106,11 +106,11 @@ pub fn throttle() {
     thread.attention.fetch_and(!OVER_BUDGET, SeqCst);
     thread.set_meter(balance, now, &irq);
     if let (Some(budget), Some(balance)) = (&thread.allowance.budget, balance)
-        && balance.nanos <= 0
+        && let Some(solvent_at) = budget.solvent_at(balance)
     {
         thread.is_throttled.store(true, Relaxed);
         // SAFETY: the budget is the thread's.
-        unsafe { budget.wait_for_turn(balance, &mut irq) };
+        unsafe { budget.wait_for_turn(solvent_at, &mut irq) };
         thread.is_throttled.store(false, Relaxed);
     }
 }

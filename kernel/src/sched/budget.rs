@@ -10,6 +10,9 @@ use crate::mm::{Account, Ref};
 use crate::sync::{IrqGuard, Order, SpinLock, Wait, WaitLock};
 use crate::time::{self, Timer};
 
+/// How long a thread that was woken may fail to run before the next one is woken.
+const PATIENCE: Duration = Duration::from_micros(100);
+
 /// CPU time that one or more threads may use in each period.
 ///
 /// Time is charged as it is used, in the kernel too, but a thread is stopped only on its way back to
@@ -65,13 +68,20 @@ impl Budget {
         *balance
     }
 
-    /// Sleeps until it is the caller's turn, or it is killed. `balance` is what it has just found.
+    /// The first refill that leaves time in the budget, if there is none now.
+    pub(super) fn solvent_at(&self, balance: Balance) -> Option<Instant> {
+        let further_periods =
+            (balance.nanos <= 0).then(|| balance.nanos.unsigned_abs() / self.amount as u64)?;
+        Some(balance.refill + Duration::from_nanos(further_periods.saturating_mul(self.period)))
+    }
+
+    /// Sleeps until it is the caller's turn, which is not before `solvent_at`, or until it is killed.
     ///
     /// # Safety
     /// The calling thread must hold a reference to the budget until it is freed.
-    pub(super) unsafe fn wait_for_turn(&self, balance: Balance, irq: &mut IrqGuard) {
+    pub(super) unsafe fn wait_for_turn(&self, solvent_at: Instant, irq: &mut IrqGuard) {
         let line = self.throttled.lock(irq);
-        self.set_alarm(balance, line.irq());
+        self.set_alarm(solvent_at, line.irq());
         _ = line.wait(Wait::FOREVER.interruptible(), 0);
         irq.pause();
         self.admit_next(irq);
@@ -81,12 +91,13 @@ impl Budget {
     /// the alarm stays set for those behind it.
     fn admit_next(&self, irq: &mut IrqGuard) {
         let mut line = self.throttled.lock(irq);
-        let balance = self.charge(0, time::now(), line.irq());
-        let next = if balance.nanos > 0 { line.take_first() } else { None };
+        let now = time::now();
+        let solvent_at = self.solvent_at(self.charge(0, now, line.irq()));
+        let next = if solvent_at.is_none() { line.take_first() } else { None };
         if line.is_empty() {
             self.alarm.cancel(line.irq());
         } else {
-            self.set_alarm(balance, line.irq());
+            self.set_alarm(solvent_at.unwrap_or(now + PATIENCE), line.irq());
         }
         drop(line);
         if let Some(next) = next {
@@ -94,12 +105,9 @@ impl Budget {
         }
     }
 
-    /// Sets the alarm for the first refill that leaves no debt.
-    fn set_alarm(&self, balance: Balance, irq: &IrqGuard) {
-        let further_periods = balance.nanos.min(0).unsigned_abs() / self.amount as u64;
-        let delay = Duration::from_nanos(further_periods.saturating_mul(self.period));
+    fn set_alarm(&self, deadline: Instant, irq: &IrqGuard) {
         // SAFETY: the last thread to leave the line cancels the alarm. It keeps the budget until it is
         // freed, which is a grace period after its end.
-        unsafe { self.alarm.start_in_place(balance.refill + delay, irq) };
+        unsafe { self.alarm.start_in_place(deadline, irq) };
     }
 }

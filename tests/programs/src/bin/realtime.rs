@@ -40,6 +40,7 @@ fn main() -> Result<()> {
         "neighbour" => beside_sharers()?,
         "sharers" => {
             start(at(160).affinity(cpu(0)), || spin_while(|| true));
+            start(at(155).affinity(cpu(0)), || spin_while(|| true));
             start(at(150).affinity(cpu(1)), || spin_while(|| true)).join();
         }
         "crowd" => match crowd()? {},
@@ -244,7 +245,8 @@ fn beside_a_crowd() -> Result<()> {
     supervisor.stop("crowd")
 }
 
-/// Keeps the higher of two threads that share a budget from its CPU, while both are throttled.
+/// Of three threads that share a budget, the lowest has a CPU to itself. It must run when the second
+/// waits behind the first, and when both wait behind the caller.
 fn beside_sharers() -> Result<()> {
     let supervisor = Supervisor::open()?;
     let sharer = |priority| {
@@ -257,6 +259,7 @@ fn beside_sharers() -> Result<()> {
     let mut gained = Duration::ZERO;
     for _ in 0..10 {
         supervisor.start("sharers")?;
+        wait_until(|| sharer(150).is_some_and(|thread| thread.cpu_time > 3 * MS));
         wait_until(|| is_throttled(160) && is_throttled(150));
         let (higher, lower) = (time_of(160), time_of(150));
         spin_while(|| time_of(150) < lower + 3 * MS);
