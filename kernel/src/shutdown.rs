@@ -1,4 +1,4 @@
-//! The ways in which the machine stops: a panic, a fault, or a power-off.
+//! The ways in which the machine stops: a panic, a fault, a power-off, or the end of a trace.
 //!
 //! They take no lock, since a stopped CPU may hold any.
 
@@ -33,7 +33,7 @@ pub(crate) fn stop_if_asked() {
 }
 
 /// Leaves the caller alone on the machine, with all of the log on the console.
-fn take_over() {
+pub(crate) fn take_over() {
     preempt::disable(pawl_sync::Level::Interrupts);
     if STOPPER.compare_exchange(NOBODY, cpu::id().index(), SeqCst, SeqCst).is_err() {
         stop_if_asked();

@@ -1,5 +1,6 @@
 //! The trace buffers, one for each CPU. [`pawl_abi::trace`] gives their layout.
 
+use core::fmt::Write;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use core::time::Duration;
@@ -8,10 +9,11 @@ use pawl_abi::trace::{Kind, Record};
 use pawl_abi::{Error, Priority};
 use pawl_sync::{per_cpu, rcu};
 
+use crate::logging::Console;
 use crate::mm::{PhysAddr, frame};
 use crate::sched::{self, Hooks, Spec, Thread};
 use crate::sync::{IrqGuard, Kernel, PerCpu};
-use crate::{logging, smp, time};
+use crate::{arch, shutdown, smp, time};
 
 const MAX_BYTES_PER_CPU: usize = 16 << 20;
 
@@ -73,7 +75,7 @@ pub fn introduce(thread: &Thread) {
     }
 }
 
-/// Records for `duration` from now on, in up to a quarter of the free memory.
+/// Records for `duration` from now on, in up to a quarter of the free memory. Then stops the machine.
 pub fn start(duration: Duration) -> Result<(), Error> {
     let bytes = (frame::free_bytes() / 4 / smp::online().len()).min(MAX_BYTES_PER_CPU);
     for (_, buffer) in BUFFERS.iter() {
@@ -92,18 +94,21 @@ pub fn start(duration: Duration) -> Result<(), Error> {
     Ok(())
 }
 
-fn finish() {
+fn finish() -> ! {
     IS_ON.store(false, SeqCst);
     sched::set_hook(Hooks::TRACE, false);
     rcu::synchronize::<Kernel>();
+    // A console process that ran on would mix its own bytes into these lines.
+    shutdown::take_over();
     for (cpu, buffer) in BUFFERS.iter() {
         let (address, claimed) = (buffer.address.load(SeqCst), buffer.claimed.load(SeqCst));
         let records = claimed.min(CAPACITY.load(SeqCst));
-        log::info!(
-            "trace cpu {cpu} at {address:#x} records {records} dropped {}",
+        _ = writeln!(
+            Console,
+            "pawl: trace cpu {cpu} at {address:#x} records {records} dropped {}",
             claimed - records
         );
     }
-    log::info!("trace done");
-    logging::hurry();
+    _ = writeln!(Console, "pawl: trace done");
+    arch::cpu::halt_forever()
 }

@@ -1,7 +1,7 @@
 //! The layout of the kernel's trace buffers, for the tool that reads them out of memory.
 //!
 //! With `trace=MILLISECONDS` on its command line the kernel records for that long, from the start of
-//! the first process. It then prints a line per CPU, and after them `pawl: trace done`:
+//! the first process. It then stops every CPU, and prints a line for each and `pawl: trace done`:
 //!
 //! ```text
 //! pawl: trace cpu 0 at 0x7e00000 records 1234 dropped 0

@@ -125,14 +125,6 @@ pub fn work() {
     print_unshown();
 }
 
-/// Prints what the console process has not yet taken, for a tool that cannot wait until it runs.
-pub fn hurry() {
-    let _port = PORT.lock();
-    WAS_HANDED_OVER.fetch_or(CONSOLE_PROCESS.is_taken(), SeqCst);
-    show_all(|| with_ring(Ring::next_unshown));
-    WAS_HANDED_OVER.fetch_or(CONSOLE_PROCESS.is_taken(), SeqCst);
-}
-
 /// Prints all that may not have been shown, and leaves the cursor at the start of a line.
 ///
 /// # Safety

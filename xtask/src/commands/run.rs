@@ -40,9 +40,9 @@ impl Args {
             debugger: self.gdb.then(|| listen_for_debugger(&media.kernel)).transpose()?,
         };
         let mut guest = Guest::start(&self.machine, &media, options)?;
-        match qemu::attach(&mut guest, |_| false)? {
-            None | Some(Ending::PoweredOff) => Ok(()),
-            Some(ending) => Err(guest.failure(ending)),
+        match qemu::attach(&mut guest)? {
+            Ending::PoweredOff => Ok(()),
+            ending => Err(guest.failure(ending)),
         }
     }
 }

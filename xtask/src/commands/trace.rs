@@ -11,7 +11,7 @@ use serde_json::json;
 use super::{Context, Software};
 use crate::host;
 use crate::perfetto::{self, Buffer};
-use crate::qemu::{self, Guest, Machine, Options, Sign};
+use crate::qemu::{self, Ending, Guest, Machine, Options};
 use crate::system::System;
 use crate::values::Seconds;
 
@@ -45,11 +45,9 @@ impl Args {
             &media,
             Options { serial: Box::new(io::stderr()), timeout, debugger: None },
         )?;
-        if let Some(ending) = qemu::attach(&mut guest, |output| output.has(Sign::TraceDone))? {
+        let ending = qemu::attach(&mut guest)?;
+        if ending != Ending::Traced {
             return Err(guest.failure(ending).context("the trace was not finished"));
-        }
-        if !guest.transcript.text().ends_with('\n') {
-            host::note("");
         }
         let buffers = read_buffers(&mut guest, &builder.temporary("trace"))?;
 
@@ -64,7 +62,6 @@ impl Args {
 
 /// Copies each buffer that the kernel has announced out of the guest's memory, by way of `file`.
 fn read_buffers(guest: &mut Guest, file: &Path) -> Result<Vec<Buffer>> {
-    guest.monitor("stop")?;
     let output = guest.transcript.text().into_owned();
     let mut buffers = Vec::new();
     for (_, line) in output.lines().filter_map(|line| line.split_once("pawl: trace cpu ")) {

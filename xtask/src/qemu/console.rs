@@ -7,15 +7,15 @@ use std::os::fd::AsFd;
 use anyhow::{Context, Result};
 
 use super::terminal::{RawTerminal, is_in_background};
-use super::{Ending, Guest, Sign, Transcript};
+use super::{Ending, Guest, Sign};
 use crate::host;
 
 /// Enough output to hold any panic report.
 const KEPT_OUTPUT: usize = 1 << 20;
 
-/// Passes standard input to the guest until `is_done`, or else returns the machine's ending. The
-/// end of the input does not end the machine.
-pub fn attach(guest: &mut Guest, is_done: impl Fn(&Transcript) -> bool) -> Result<Option<Ending>> {
+/// Passes standard input to the guest until the machine ends, which the end of the input does not
+/// bring about.
+pub fn attach(guest: &mut Guest) -> Result<Ending> {
     let terminal = RawTerminal::enter().context("cannot set the terminal up")?;
     if terminal.is_some() {
         host::note("Ctrl-C ends the machine.");
@@ -28,11 +28,8 @@ pub fn attach(guest: &mut Guest, is_done: impl Fn(&Transcript) -> bool) -> Resul
         if !complaints.is_empty() {
             host::note(complaints);
         }
-        if is_done(&guest.transcript) {
-            return Ok(None);
-        }
         if let Some(ending) = guest.ending() {
-            return Ok(Some(ending));
+            return Ok(ending);
         }
         // Firmware and boot loaders take keys for themselves, and setting a UART up empties it.
         let wants_input = guest.transcript.has(Sign::Started) && !guest.has_unsent_input();

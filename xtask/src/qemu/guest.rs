@@ -37,6 +37,8 @@ pub enum Ending {
     PowerCut,
     /// The kernel stopped, but could not switch the machine off.
     Stranded,
+    /// The kernel stopped at the end of a trace, which lies in its memory.
+    Traced,
     /// The machine was reset.
     Reset,
     /// QEMU is gone.
@@ -50,6 +52,7 @@ impl fmt::Display for Ending {
         match self {
             Self::PoweredOff => f.write_str("the guest powered off"),
             Self::Panicked => f.write_str("the kernel panicked"),
+            Self::Traced => f.write_str("the kernel stopped at the end of its trace"),
             Self::Refused => f.write_str("the kernel refused to boot"),
             Self::PowerCut => f.write_str("the machine went off without `pawl: powering off`"),
             Self::Stranded => f.write_str("the kernel could not switch the machine off"),
@@ -176,6 +179,8 @@ impl Guest {
             Some(if saw(Sign::PoweringOff) { Ending::PoweredOff } else { Ending::PowerCut })
         } else if saw(Sign::Stranded) {
             Some(Ending::Stranded)
+        } else if saw(Sign::TraceDone) {
+            Some(Ending::Traced)
         } else if let Some(status) = self.exit {
             Some(Ending::Exited(status))
         } else {

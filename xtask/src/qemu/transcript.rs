@@ -34,7 +34,7 @@ const SIGNS: [(Sign, &str); 8] = [
     (Sign::Refusal, "pawl: cannot boot"),
     (Sign::PoweringOff, "pawl: powering off"),
     (Sign::Stranded, "cannot switch this machine off\n"),
-    (Sign::TraceDone, "pawl: trace done"),
+    (Sign::TraceDone, "pawl: trace done\n"),
 ];
 
 /// Follows the text, so that an unfinished line ends neither a line nor a word. Otherwise `1$`

@@ -41,6 +41,17 @@ fn a_torture_seed_replays_exactly() {
 }
 
 #[test]
+fn a_trace_ends_cleanly_while_the_console_is_busy() {
+    let (mut xtask, folder) = xtask(&["trace", "--seconds=0.5", "--out=trace.json"]);
+    let input = folder.path().join("input");
+    fs::write(&input, "help\n".repeat(2000)).unwrap();
+    let ran = run(xtask.stdin(fs::File::open(input).unwrap())).expect(0, &[]);
+    let last_words = &ran.stderr[ran.stderr.find("pawl: trace cpu 0").unwrap()..];
+    let is_from_the_trace = last_words.lines().map(|line| line.starts_with("pawl: trace "));
+    assert_eq!(Vec::from_iter(is_from_the_trace), [true; 5], "{last_words}");
+}
+
+#[test]
 fn a_trace_has_a_track_for_each_cpu_with_names_and_arrows() {
     let (mut xtask, folder) =
         xtask(&["trace", "--smp=2", "--icount", "--seconds=0.2", "--out=trace.json"]);
