@@ -44,10 +44,14 @@ impl Guest {
             let dump = self.monitor("info registers -a")?;
             for (number, cpu) in dump.split("CPU#").skip(1).map(Registers).enumerate() {
                 writeln!(text, "cpu {number}: {}", cpu.state())?;
-                let here = cpu.get("RIP").or(cpu.get("EIP")).unwrap_or_default();
+                let here = cpu.instruction();
+                if !cpu.is_in_kernel(here) {
+                    writeln!(text, "  {here:#018x} in a process")?;
+                    continue;
+                }
                 describe(text, &symbols, here, false);
                 for caller in self.callers(number, cpu.get("RBP").unwrap_or_default())? {
-                    if !symbols.frames(caller).is_empty() {
+                    if cpu.is_in_kernel(caller) && !symbols.frames(caller).is_empty() {
                         describe(text, &symbols, caller, true);
                     }
                 }
@@ -78,6 +82,16 @@ impl Registers<'_> {
         let value =
             self.0.split_whitespace().find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
         u64::from_str_radix(value?, 16).ok()
+    }
+
+    fn instruction(&self) -> u64 {
+        self.get("RIP").or(self.get("EIP")).unwrap_or_default()
+    }
+
+    /// Whether an address in this CPU's call stack is the kernel's. Programs lie at the same low
+    /// addresses as its boot code.
+    fn is_in_kernel(&self, address: u64) -> bool {
+        self.get("CPL") != Some(3) && address >> 63 == self.instruction() >> 63
     }
 
     fn state(&self) -> String {
@@ -114,6 +128,17 @@ fn describe(text: &mut String, symbols: &Symbols, address: u64, is_return: bool)
 
 #[cfg(test)]
 mod tests {
+    use super::Registers;
+
+    #[test]
+    fn a_program_gets_no_names_from_the_kernel() {
+        let (low, high) = (0x20_5689, 0xffff_ffff_8020_91f2);
+        assert!(!Registers("RIP=0000000000209220 CPL=3").is_in_kernel(low));
+        let in_system_call = Registers("RIP=ffffffff80211267 CPL=0");
+        assert!(in_system_call.is_in_kernel(high) && !in_system_call.is_in_kernel(low));
+        assert!(Registers("EIP=00200010 CPL=0").is_in_kernel(low));
+    }
+
     #[test]
     fn only_the_faulting_address_is_exact() {
         let panic =
