@@ -140,6 +140,7 @@ fn reader() -> Result<()> {
             lines += 1;
             line.clear();
             if lines % 100 == 0 {
+                println!("at line {lines}");
                 keyboard.pause().and_then(|()| supervisor.restart("console"))?;
             }
         }
