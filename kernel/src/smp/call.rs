@@ -49,7 +49,9 @@ pub fn call(cpus: CpuSet, function: &(dyn Fn() + Sync)) {
     };
     // SAFETY: the request has left the list by the time that it is done.
     REQUESTS.lock_irq().push_back(unsafe { UnsafeRef::from_raw(&request) });
-    for cpu in cpus.iter() {
+    // This CPU comes last: it takes its interrupt at once, and the function may wait for the others.
+    let me = preemption.cpu();
+    for cpu in cpus.without(me).iter().chain(cpus.contains(me).then_some(me)) {
         let _irq = IrqGuard::enter();
         arch::smp::send(cpu, Ipi::Call);
     }

@@ -2,6 +2,7 @@
 
 mod call;
 mod halt;
+mod rendezvous;
 
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
@@ -10,6 +11,7 @@ pub use call::call;
 pub(crate) use halt::{halt_while, kick};
 use pawl_abi::{CpuId, CpuSet, MAX_CPUS};
 use pawl_sync::NoPreemption;
+pub(crate) use rendezvous::while_others_wait;
 
 use crate::sched::preempt;
 use crate::sync::{Completion, IrqGuard};

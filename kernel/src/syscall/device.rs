@@ -4,12 +4,12 @@ use pawl_abi::image::Route;
 use pawl_abi::{CpuSet, Delivery, Error, Gsi, Privileges, Rights};
 
 use super::{Slots, Status, handle, install, narrow, signal_of};
-use crate::arch::board::{read_port, write_port};
+use crate::arch::board::{must_write_alone, read_port, write_port};
 use crate::arch::interrupts::pci_line;
-use crate::irq;
 use crate::mm::{Memory, Ref};
 use crate::object::{Interrupt, Object, Ports, current_process};
 use crate::sync::IrqGuard;
+use crate::{irq, smp};
 
 #[inline(always)]
 fn port(slots: &Slots, rights: Rights, irq: &IrqGuard) -> Result<(u16, u8), Error> {
@@ -28,8 +28,14 @@ pub fn port_read(slots: &Slots, irq: &mut IrqGuard) -> Status {
 
 pub fn port_write(slots: &Slots, irq: &mut IrqGuard) -> Status {
     let (port, width) = port(slots, Rights::WRITE, irq)?;
+    let value = slots[3].get() as u32;
     // SAFETY: the process holds a capability for it.
-    unsafe { write_port(port, width, slots[3].get() as u32) };
+    let write = move || unsafe { write_port(port, width, value) };
+    if must_write_alone(port) {
+        irq.suspend(|| smp::while_others_wait(&write));
+    } else {
+        write();
+    }
     Ok(())
 }
 

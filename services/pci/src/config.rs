@@ -29,7 +29,12 @@ pub trait Space {
     /// Changes the command register, and returns what it held.
     fn command(&self, function: &Function, change: impl FnOnce(u16) -> u16) -> Result<u16> {
         let old = self.read(function, COMMAND)? as u16;
-        self.write(function, COMMAND, change(old).into()).map(|()| old)
+        let new = change(old);
+        // Under emulation every write stops all CPUs.
+        if new != old {
+            self.write(function, COMMAND, new.into())?;
+        }
+        Ok(old)
     }
 }
 

@@ -17,6 +17,8 @@ const UART: u16 = *Device::Console.ports().start();
 const UART_INTERRUPTS: u16 = UART + 1;
 const UART_LINE_CONTROL: u16 = UART + 3;
 const UART_LINE_STATUS: u16 = UART + 5;
+const PCI_ADDRESS: u16 = *Device::Pci.ports().start();
+const PCI_DATA: Range<u16> = PCI_ADDRESS + 4..PCI_ADDRESS + 8;
 
 /// A write here is an interrupt message (SDM 12.11).
 const MESSAGES: Range<u64> = 0xfee0_0000..0xfef0_0000;
@@ -25,6 +27,8 @@ struct Board {
     chipset: Option<Chipset>,
     has_console: bool,
     has_rtc: bool,
+    /// Whether QEMU's translator, TCG, runs the CPUs.
+    is_emulated: bool,
     /// The address of the sleep control register, on a board that has it in memory space.
     sleep_control: Option<usize>,
     /// The end of the physical addresses, and the local APIC's.
@@ -83,21 +87,28 @@ pub(super) fn init(firmware: &Firmware) {
             register.address_space == AddressSpace::SystemMemory && register.address != 0;
         paging::map_physical(is_usable.then_some(register.address)?, 1, Access::KERNEL_DEVICE).ok()
     });
-    let (pci, rtc) = (*Device::Pci.ports().start(), *Device::Rtc.ports().start());
+    let rtc = *Device::Rtc.ports().start();
     // SAFETY: these only select and read registers. A port without a device reads as all ones.
     let (host_bridge, rtc_status, uart_status) = unsafe {
-        outl(pci, 1 << 31);
+        outl(PCI_ADDRESS, 1 << 31);
         outb(rtc, 0x0d);
-        (inl(pci + 4), inb(rtc + 1), inb(UART_LINE_STATUS))
+        (inl(PCI_DATA.start), inb(rtc + 1), inb(UART_LINE_STATUS))
     };
     BOARD.call_once(|| Board {
         chipset: (host_bridge != u32::MAX).then(|| Chipset::from_host_bridge(host_bridge)),
         has_console: uart_status != u8::MAX,
         has_rtc: rtc_status != u8::MAX,
+        is_emulated: is_emulated(),
         sleep_control: sleep_control.map(|register| register as usize),
         limit: paging::physical_limit(),
         local_apic: lapic::address(),
     });
+}
+
+/// A hypervisor gives its name in this leaf, and any other CPU repeats a leaf of its own.
+fn is_emulated() -> bool {
+    let leaf = x86::cpuid::native_cpuid::cpuid_count(0x4000_0000, 0);
+    [leaf.ebx, leaf.ecx, leaf.edx].map(u32::to_le_bytes) == [*b"TCGT", *b"CGTC", *b"GTCG"]
 }
 
 pub(super) fn chipset() -> Option<Chipset> {
@@ -139,6 +150,16 @@ pub unsafe fn read_port(port: u16, width: u8) -> u32 {
             _ => inl(port),
         }
     }
+}
+
+/// Whether no other CPU may touch a device during a write to `port`.
+///
+/// A write to PCI configuration space can add a BAR to the address map or take one out. TCG 7.2 then
+/// renumbers the map's regions before the other CPUs have forgotten the old numbers, so that their
+/// accesses go to a neighbouring device: one meant for the I/O APIC reaches the HPET.
+#[inline]
+pub fn must_write_alone(port: u16) -> bool {
+    PCI_DATA.contains(&port) && BOARD.get().is_some_and(|board| board.is_emulated)
 }
 
 /// Writes `width` bytes, 1, 2 or 4, to I/O space.

@@ -13,6 +13,7 @@ use pawl::prelude::*;
 use pawl::services::console::{Input, Output};
 use pawl::services::pci;
 use pawl::services::supervisor::Supervisor;
+use pawl::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use pawl::{Gsi, Result, process, system, thread};
 use pawl_test_programs::*;
 
@@ -22,6 +23,7 @@ fn main() -> Result<()> {
     match role().as_str() {
         "lines" => level().and_then(|()| edge())?,
         "prober" => prober()?,
+        "sizer" => sizer()?,
         "mapper" => mapper()?,
         "reader" => reader()?,
         _ => return talker(),
@@ -100,6 +102,36 @@ fn prober() -> Result<()> {
         println!("{name}: {function}, {size} KiB, {woken:?}, other BARs {others:?}");
     }
     println!("malformed: {:?}", Client::<u64, ()>::open(pci::SERVICE)?.call(&99));
+    Ok(())
+}
+
+/// Has one device's BAR measured again and again, which takes it off the bus and puts it back, while
+/// another CPU uses the other device.
+fn sizer() -> Result<()> {
+    // The edu device answers here with the complement of what was written last.
+    const ECHO: usize = 0x04;
+    for (measured, used) in [("first", "second"), ("second", "first")] {
+        let registers = pci::Device::open(used)?.memory(0)?.map()?;
+        let (echoes, is_done) = (leak(AtomicU32::new(0)), leak(AtomicBool::new(false)));
+        let user = start(at(10).affinity(cpu(1)), move || {
+            let mut wrong = 0;
+            while !is_done.load(SeqCst) {
+                let word = echoes.fetch_add(1, SeqCst);
+                registers.write(ECHO, word);
+                wrong += u32::from(registers.read::<u32>(ECHO) != !word);
+            }
+            wrong
+        });
+        let device = pci::Device::open(measured)?;
+        for _ in 0..40 {
+            let before = echoes.load(SeqCst);
+            device.memory(0)?;
+            wait_until(|| echoes.load(SeqCst) != before);
+        }
+        is_done.store(true, SeqCst);
+        let wrong = user.join();
+        println!("{used}: {} echoes, {wrong} wrong", echoes.load(SeqCst));
+    }
     Ok(())
 }
 
