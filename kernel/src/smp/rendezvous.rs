@@ -3,14 +3,19 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::SeqCst;
 
+use pawl_abi::MAX_CPUS;
+
 use crate::arch::clock;
 
+// What the number of missing CPUs becomes when a meeting ends.
 const DONE: usize = usize::MAX;
+/// Latecomers count down from it, and it still exceeds any number of CPUs.
+const ABANDONED: usize = 3 * MAX_CPUS;
 
 /// Runs `work` once, on any CPU and with interrupts off, while all the others spin. It sleeps.
 ///
 /// A CPU may be stopped with a spinlock that another, whose interrupts are off, needs before it can
-/// come. So one that has waited long leaves, and the meeting is called again with twice the patience.
+/// come. So one that has waited long ends the meeting, and it is called again with twice the patience.
 #[cold]
 pub fn while_others_wait(work: &(dyn Fn() + Sync)) {
     let cpus = super::online();
@@ -25,7 +30,7 @@ pub fn while_others_wait(work: &(dyn Fn() + Sync)) {
     }
 }
 
-/// The last to arrive does the work. Each CPU comes once, so there is no last one after any has left.
+/// The last to arrive does the work.
 fn attend(missing: &AtomicUsize, patience: u64, work: &dyn Fn()) {
     if missing.fetch_sub(1, SeqCst) == 1 {
         work();
@@ -36,8 +41,8 @@ fn attend(missing: &AtomicUsize, patience: u64, work: &dyn Fn()) {
         let seen = missing.load(SeqCst);
         // At 0 the work has begun.
         let may_leave = seen != 0 && clock::ticks().wrapping_sub(arrival) > patience;
-        if seen == DONE
-            || may_leave && missing.compare_exchange(seen, seen + 1, SeqCst, SeqCst).is_ok()
+        if seen > MAX_CPUS
+            || may_leave && missing.compare_exchange(seen, ABANDONED, SeqCst, SeqCst).is_ok()
         {
             return;
         }

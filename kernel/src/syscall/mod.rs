@@ -2,7 +2,8 @@
 //! changes anything.
 //!
 //! A call arrives with interrupts off. The *quick* ones, which take a bounded number of steps, keep
-//! them off. The others run with interrupts on, and can be preempted.
+//! them off. The others run with interrupts on, and can be preempted. So does a write to a port for
+//! which all CPUs must stand still.
 
 mod device;
 mod inspect;
