@@ -1,5 +1,6 @@
 //! The PCI service. It lists the bus, and gives a driver the BARs and interrupt of the function that
-//! `system.toml` grants it. It keeps nothing about its clients, so a restart disturbs none.
+//! `system.toml` grants it. It keeps nothing about its clients, so a restart between requests
+//! disturbs none.
 
 #![no_std]
 #![cfg_attr(not(test), no_main)]

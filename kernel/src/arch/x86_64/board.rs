@@ -106,6 +106,7 @@ pub(super) fn init(firmware: &Firmware) {
 }
 
 /// A hypervisor gives its name in this leaf, and any other CPU repeats a leaf of its own.
+/// `HypervisorInfo::identify` would say the same, at the cost of code for every other hypervisor.
 fn is_emulated() -> bool {
     let leaf = x86::cpuid::native_cpuid::cpuid_count(0x4000_0000, 0);
     [leaf.ebx, leaf.ecx, leaf.edx].map(u32::to_le_bytes) == [*b"TCGT", *b"CGTC", *b"GTCG"]
