@@ -208,6 +208,15 @@ crate::numbered! {
 
         /// `Call` for a message of words alone. Slot 1 holds the nanoseconds after which to give up.
         CallWithin = 58,
+
+        /// `(memory, side) -> handle` claims doorbell 0 or 1 of shared memory, or fails with `Busy`.
+        /// Needs `READ` and `WRITE`. The last close frees the doorbell, and rings the other one.
+        DoorbellOpen = 59,
+        /// `(doorbell, notification, bits)` signals the bits at each ring from the other side, in
+        /// place of any earlier binding.
+        DoorbellBind = 60,
+        /// `(doorbell)` rings the memory's other doorbell. That does nothing unless it is bound.
+        DoorbellRing = 61,
     }
 }
 

@@ -1,5 +1,6 @@
 //! How threads talk and wait: endpoints, notifications and futexes.
 
+mod doorbell;
 mod endpoint;
 mod fast;
 mod futex;
@@ -7,6 +8,7 @@ mod message;
 mod notification;
 mod peer;
 
+pub use doorbell::{Doorbell, Doorbells};
 pub use endpoint::Endpoint;
 pub use fast::{close_fast_paths, has_passed, is_fast};
 pub use futex::{FutexUser, Futexes, Turnstile};

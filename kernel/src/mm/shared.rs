@@ -8,11 +8,12 @@ use pawl_abi::syscall::PAGE_SIZE;
 use super::frame_list::FrameList;
 use super::{Account, PhysAddr, Ref, frame, overlaps_ram, space};
 use crate::arch::board::is_kernel_device;
+use crate::ipc::Doorbells;
 
 /// Zeroed RAM, or a device's registers. Dropping it takes constant time, so a process that lets go
 /// of it last does not pay for the size that another has chosen.
 pub enum Memory {
-    Ram { frames: FrameList, size: usize, account: &'static Account },
+    Ram { frames: FrameList, size: usize, account: &'static Account, doorbells: Ref<Doorbells> },
     Device(Range<u64>),
 }
 
@@ -20,7 +21,8 @@ impl Memory {
     pub fn new(size: u64, account: &'static Account) -> Result<Ref<Self>, Error> {
         let size = space::round_size(size)?;
         account.check(size)?;
-        let mut memory = Self::Ram { frames: FrameList::new(), size, account };
+        let doorbells = Doorbells::new(account)?;
+        let mut memory = Self::Ram { frames: FrameList::new(), size, account, doorbells };
         let Self::Ram { frames, .. } = &mut memory else { unreachable!() };
         let mut missing = size / PAGE_SIZE;
         while missing > 0 {
@@ -48,6 +50,13 @@ impl Memory {
         match self {
             Self::Ram { size, .. } => *size,
             Self::Device(range) => (range.end - range.start) as usize,
+        }
+    }
+
+    pub fn doorbells(&self) -> Result<Ref<Doorbells>, Error> {
+        match self {
+            Self::Ram { doorbells, .. } => Ok(doorbells.clone()),
+            Self::Device(_) => Err(Error::BadHandle),
         }
     }
 

@@ -3,7 +3,7 @@
 use pawl_abi::{Error, Rights};
 
 use super::Interrupt;
-use crate::ipc::{Endpoint, Notification};
+use crate::ipc::{Doorbell, Endpoint, Notification};
 use crate::mm::{Memory, Ref};
 use crate::sched::Thread;
 
@@ -15,6 +15,7 @@ pub enum Object {
     Memory(Ref<Memory>),
     Interrupt(Ref<Interrupt>),
     Ports(Ports),
+    Doorbell(Ref<Doorbell>),
 }
 
 /// A range of I/O ports.
@@ -67,6 +68,7 @@ impl Capability {
         memory: Memory -> Ref<Memory>;
         interrupt: Interrupt -> Ref<Interrupt>;
         ports: Ports -> Ports;
+        doorbell: Doorbell -> Ref<Doorbell>;
     }
 
     pub fn is_thread(&self) -> bool {

@@ -6,6 +6,7 @@
 //! which all CPUs must stand still.
 
 mod device;
+mod doorbell;
 mod futex;
 mod inspect;
 mod memory;
@@ -138,6 +139,9 @@ fn slow(call: Call, slots: &Slots) -> Status {
         Call::MemoryCreate => memory::create(a).map(one),
         Call::Map => memory::map(a, b).map(two),
         Call::Unmap => memory::unmap(a),
+        Call::DoorbellOpen => doorbell::open(a, b).map(one),
+        Call::DoorbellBind => doorbell::bind(a, b, c),
+        Call::DoorbellRing => doorbell::ring(a),
         Call::InterruptBind => device::bind(a, b, c),
         Call::InterruptAck => device::acknowledge(a),
         Call::BusMemory => device::bus_memory(a, b).map(one),

@@ -1,4 +1,4 @@
-//! Calls between processes, and notifications.
+//! Calls and channels between processes, and notifications.
 //!
 //! A [`Client`] sends a request to a [`Server`] and waits for the reply. Callers queue by priority,
 //! and the server runs at the priority of its highest caller, on its own budget. Requests and
@@ -28,6 +28,7 @@
 //! # Ok(()) }
 //! ```
 
+mod channel;
 mod client;
 mod exchange;
 mod macros;
@@ -35,6 +36,7 @@ mod notification;
 mod server;
 pub(crate) mod wire;
 
+pub use channel::{Receiver, Sender};
 pub use client::Client;
 pub use notification::Notification;
 pub use pawl_abi::syscall::{MESSAGE_BYTES, MESSAGE_WORDS};

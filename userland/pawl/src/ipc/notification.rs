@@ -36,8 +36,9 @@ impl Notification {
         self.wait_until(Instant::now() + timeout)
     }
 
+    /// As [`wait`](Self::wait), but fails with `TimedOut` if no bit is set by `deadline`.
     #[inline]
-    fn wait_until(&self, deadline: Instant) -> Result<u64> {
+    pub fn wait_until(&self, deadline: Instant) -> Result<u64> {
         sys::call(Call::Wait, [self.0.slot(), deadline.0]).map(|[bits, _]| bits)
     }
 }

@@ -12,6 +12,7 @@
 
 #![cfg(loom)]
 
+mod channel;
 mod explore;
 mod kernel;
 mod memory;

@@ -17,7 +17,7 @@ use pawl_test_programs::*;
 
 const THREADS: usize = 4;
 /// Two more than there are system calls.
-const NUMBERS: usize = Call::CallWithin as usize + 3;
+const NUMBERS: usize = Call::DoorbellRing as usize + 3;
 /// The fuzzer has one grant of each kind but device memory, all under this name.
 const GRANT: &str = "fuzz";
 
@@ -31,11 +31,12 @@ static NOTIFICATIONS: Pool = zeros();
 static MEMORIES: Pool = zeros();
 static INTERRUPTS: Pool = zeros();
 static PORTS: Pool = zeros();
+static DOORBELLS: Pool = zeros();
 static SPAWNED: Pool = zeros();
 static COPIES: Pool = zeros();
 static MAPPINGS: Pool = zeros();
-static HANDLES: [&Pool; 7] =
-    [&ENDPOINTS, &NOTIFICATIONS, &MEMORIES, &INTERRUPTS, &PORTS, &SPAWNED, &COPIES];
+static HANDLES: [&Pool; 8] =
+    [&ENDPOINTS, &NOTIFICATIONS, &MEMORIES, &INTERRUPTS, &PORTS, &DOORBELLS, &SPAWNED, &COPIES];
 
 /// The handles of the fuzzer's own threads.
 static SPARED: [AtomicU64; THREADS + 1] = zeros();
@@ -153,7 +154,8 @@ impl Fuzzer {
             Call::NotificationBind => &[notification, endpoint],
             Call::Allocate | Call::MemoryCreate => &[size, small % 2],
             Call::AllocateAligned => &[size, 1 << (size % 64)],
-            Call::Map => &[self.draw(&MEMORIES), small % 2],
+            Call::DoorbellBind | Call::DoorbellRing => &[self.draw(&DOORBELLS), notification],
+            Call::Map | Call::DoorbellOpen => &[self.draw(&MEMORIES), small % 2],
             Call::Unmap => &[pointer],
             Call::PortRead | Call::PortWrite => &[self.draw(&PORTS), size % 5, small],
             Call::InterruptBind | Call::InterruptAck => &[self.draw(&INTERRUPTS), notification],
@@ -205,6 +207,7 @@ impl Fuzzer {
             (Call::MemoryCreate, _) | (Call::Grant, 4) => (&MEMORIES, results[0]),
             (Call::Grant, 2) => (&INTERRUPTS, results[0]),
             (Call::Grant, _) => (&PORTS, results[0]),
+            (Call::DoorbellOpen, _) => (&DOORBELLS, results[0]),
             (Call::ThreadSpawn, _) => (&SPAWNED, results[0]),
             (Call::Duplicate, _) => (&COPIES, results[0]),
             (Call::Allocate | Call::AllocateAligned | Call::Map, _) => (&MAPPINGS, results[0]),

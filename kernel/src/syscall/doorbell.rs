@@ -1,0 +1,29 @@
+//! The doorbells of shared memory.
+
+use pawl_abi::{Error, Rights};
+
+use super::{Status, narrow, signal_of};
+use crate::ipc::Doorbell;
+use crate::mm::Ref;
+use crate::object::{Capability, Object, current_process};
+
+pub fn open(memory: u64, side: u64) -> Result<u64, Error> {
+    let (process, rights) = (current_process(), Rights::READ | Rights::WRITE);
+    let pair = process.handles.get(memory, |held| held.memory(rights)?.doorbells())?;
+    let doorbell = Doorbell::open(pair, narrow(side)?, process.account)?;
+    // It cannot be sent, so the side is free again once this process has ended.
+    process.handles.insert(Capability::new(Object::Doorbell(doorbell), rights)).map(u64::from)
+}
+
+fn find(handle: u64, rights: Rights) -> Result<Ref<Doorbell>, Error> {
+    current_process().handles.get(handle, |held| held.doorbell(rights).cloned())
+}
+
+pub fn bind(doorbell: u64, notification: u64, bits: u64) -> Status {
+    find(doorbell, Rights::READ)?.bind(signal_of(notification, bits)?);
+    Ok(())
+}
+
+pub fn ring(doorbell: u64) -> Status {
+    find(doorbell, Rights::WRITE).map(|doorbell| doorbell.ring())
+}
