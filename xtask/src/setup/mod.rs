@@ -1,5 +1,6 @@
 //! Finds the tools that a command needs, and installs those that are missing.
 
+mod c_compiler;
 mod install;
 mod sysroot;
 mod toolchain;

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-use super::sysroot;
+use super::{c_compiler, sysroot};
 use crate::host;
 
 /// The target of the kernel and of most programs.
@@ -71,6 +71,8 @@ impl Toolchain {
             None => host_cargo(),
         };
         flags.push(joined("-Clinker=", &self.linker));
+        // The `getrandom` crate then asks the runtime, also where the target is Linux's.
+        flags.push(r#"--cfg=getrandom_backend="custom""#.into());
         let (triple, folder) = match float {
             Float::Software => {
                 let sysroot = self.packaged.as_ref().map(|own| joined("--sysroot=", &own.sysroot));
@@ -86,6 +88,7 @@ impl Toolchain {
                 (HARDWARE_FLOAT, "guest-float")
             }
         };
+        c_compiler::configure(&mut command, triple, float);
         command
             .arg(subcommand)
             .stdin(Stdio::null())
