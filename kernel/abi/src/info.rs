@@ -134,6 +134,8 @@ crate::numbered! {
         Arithmetic = 7,
         /// It hit a breakpoint, or raised another exception.
         Trap = 8,
+        /// It did not check in; the detail is its watchdog's period in nanoseconds.
+        Watchdog = 9,
     }
 }
 
@@ -149,6 +151,7 @@ impl fmt::Display for Cause {
             Self::InvalidInstruction => "invalid instruction",
             Self::Arithmetic => "arithmetic fault",
             Self::Trap => "trap",
+            Self::Watchdog => "watchdog expired",
         })
     }
 }

@@ -217,6 +217,12 @@ crate::numbered! {
         DoorbellBind = 60,
         /// `(doorbell)` rings the memory's other doorbell. That does nothing unless it is bound.
         DoorbellRing = 61,
+
+        /// `()` tells the process's watchdog, if it has one, that all is well.
+        CheckIn = 62,
+        /// `(index) -> deadline` ends that process if its watchdog has expired, and returns when to
+        /// ask again. It is `NotFound` without a watchdog. Needs `Privileges::SUPERVISE`.
+        ProcessCheck = 63,
     }
 }
 

@@ -76,6 +76,20 @@ fn what_is_written_reads_back_also_with_a_loaders_padding() {
     assert_eq!(Image::decode(&padded), Ok(sample()));
 }
 
+/// A watchdog is one more kind of grant, so a system without one is stored as it always was.
+#[test]
+fn a_watchdog_reads_back_and_changes_no_other_image() {
+    assert_eq!(sample().encode().unwrap(), VERSION_1);
+    let mut image = sample();
+    let driver = image.manifest.processes[0].clone();
+    assert_eq!(driver.watchdog(), None);
+    let privileges = Privileges::SUPERVISE;
+    image.manifest.processes.push(Process { name: "boss", privileges, grants: vec![], ..driver });
+    image.manifest.processes[0].grants.push(Grant::Watchdog { period: 5_000_000 });
+    let bytes = image.encode().unwrap();
+    assert_eq!(Image::decode(&bytes).unwrap().manifest.processes[0].watchdog(), Some(5_000_000));
+}
+
 #[test]
 fn every_truncation_and_every_flipped_bit_is_refused() {
     for length in 0..VERSION_1.len() {

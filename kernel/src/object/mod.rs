@@ -9,6 +9,7 @@ mod loader;
 mod process;
 mod system;
 mod user_thread;
+mod watchdog;
 
 pub use capability::{Capability, Object, Ports};
 pub use handles::Handles;

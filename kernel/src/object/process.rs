@@ -9,6 +9,7 @@ use pawl_abi::image::{self, Grant};
 use pawl_abi::info::{Cause, ProcessInfo, ProcessState, name_field};
 use pawl_abi::{CpuSet, Error, Privileges, ProcessId};
 use pawl_sync::SpinGuard;
+use pawl_sync::atomic::AtomicU64;
 
 use super::{Entry, Handles, loader, system};
 use crate::ipc::{Endpoint, Futexes, Subscription, Turnstile};
@@ -33,11 +34,13 @@ pub struct Process {
     pub(super) budget: Option<Ref<Budget>>,
     /// Its keeper's, for when it ends.
     pub(super) watcher: Subscription,
+    /// When it started or last checked in with its watchdog, in nanoseconds since boot.
+    pub(super) checked_in: AtomicU64,
     index: u8,
     program: &'static [u8],
     life: SpinLock<Life>,
     /// Held throughout a start or a stop.
-    control: Mutex<()>,
+    pub(super) control: Mutex<()>,
 }
 
 type LifeGuard<'a> = SpinGuard<'a, Kernel, Life, PreemptGuard>;
@@ -83,6 +86,7 @@ impl Process {
             reaper: Reaper::new(),
             budget: (spec.budget != 0).then(new_budget).transpose()?,
             watcher: Subscription::new(),
+            checked_in: AtomicU64::new(0),
             index,
             program,
             life: SpinLock::new(life).named("process"),
@@ -103,7 +107,7 @@ impl Process {
         self.require(Privileges::SUPERVISE).is_ok()
     }
 
-    fn state(&self) -> ProcessState {
+    pub fn state(&self) -> ProcessState {
         self.life.lock().state
     }
 
@@ -190,6 +194,7 @@ impl Process {
         let spec = Spec { affinity: cpus, budget, ..Spec::new("main", spec.priority) };
         let (thread, turnstile, _) = self.new_thread(id.raw(), spec, entry)?;
         self.set_services_stopped(false);
+        self.check_in();
         let mut life = self.life.lock();
         (life.state, life.are_all_barred) = (ProcessState::Running, false);
         drop(life);

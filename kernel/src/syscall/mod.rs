@@ -153,6 +153,8 @@ fn slow(call: Call, slots: &Slots) -> Status {
         Call::ProcessStop => process::stop(a, b),
         Call::Subscribe => process::subscribe(a, b, c),
         Call::ProcessWatch => process::watch(a, b, c),
+        Call::CheckIn => process::check_in(),
+        Call::ProcessCheck => process::check(a).map(one),
         _ => Err(Error::UnknownCall),
     }
 }

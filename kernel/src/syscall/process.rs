@@ -76,6 +76,15 @@ pub fn watch(index: u64, notification: u64, bits: u64) -> Status {
     Ok(())
 }
 
+pub fn check_in() -> Status {
+    current_process().check_in();
+    Ok(())
+}
+
+pub fn check(index: u64) -> Result<u64, Error> {
+    supervised(index)?.check_watchdog().map(|deadline| deadline.as_nanos())
+}
+
 pub fn subscribe(event: u64, notification: u64, bits: u64) -> Status {
     let process = current_process();
     match Event::from_raw(event) {

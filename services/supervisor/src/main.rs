@@ -10,6 +10,7 @@
 
 mod backoff;
 mod child;
+mod watchdog;
 
 use core::convert::Infallible;
 
@@ -37,7 +38,8 @@ fn main() -> Result<Infallible> {
     let manifest =
         Manifest::decode(system::manifest()?.leak()).map_err(|_| Error::InvalidArgument)?;
     let me = process::info();
-    let children: &[Named] = (manifest.processes.leak().iter().enumerate())
+    let declared = &*manifest.processes.leak();
+    let children: &[Named] = (declared.iter().enumerate())
         .filter(|(_, process)| process.name != me.name())
         .map(|(index, process)| (process.name, Mutex::new(Child::new(index, process))))
         .collect::<Vec<_>>()
@@ -50,6 +52,11 @@ fn main() -> Result<Infallible> {
         let keeper = thread::Builder::new().name(name).stack_size(STACK);
         let endings = Notification::new()?;
         keeper.spawn(move || process::exit(child::keep(child, &endings).report()))?;
+    }
+    for (index, watched) in declared.iter().enumerate().filter(|(_, it)| it.watchdog().is_some()) {
+        let priority = watchdog::priority(watched, declared).min(me.ceiling);
+        let builder = thread::Builder::new().name("watchdog").priority(priority);
+        builder.stack_size(STACK).spawn(move || process::exit(watchdog::watch(index).report()))?;
     }
     let requests = thread::Builder::new().name("requests").priority(Priority::MIN);
     let requests = requests.stack_size(STACK).spawn(move || serve(&server, children))?;

@@ -27,6 +27,12 @@ pub fn info() -> ProcessInfo {
     ProcessInfo::from_record(&record)
 }
 
+/// Tells the process's watchdog that all is well. With `watchdog` in `system.toml`, the supervisor ends
+/// a process that goes that long without calling this. Without that key, it does nothing.
+pub fn check_in() {
+    let _ = sys::call(Call::CheckIn, []);
+}
+
 /// What a main function may return.
 pub trait Termination {
     /// Logs what went wrong, if anything did, and gives the exit code.

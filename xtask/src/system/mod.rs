@@ -185,12 +185,14 @@ fn remedy(invalid: Invalid) -> Option<String> {
             return Some(format!("add the process that serves `{name}`, or list it in `stock`"));
         }
         (Problem::ClaimedBy(_), None) => return Some("only one process may supervise".into()),
+        (Problem::Unsupervised, _) => return Some("list \"supervisor\" in `stock`".into()),
         _ => return None,
     };
     let range = match field {
         "ceiling" => "at least the priority".to_owned(),
         "period" => format!("at least {MIN_INTERVAL}ns"),
         "budget" => format!("from {MIN_INTERVAL}ns to the period, which it needs"),
+        "its period" => format!("at least {}ms", image::MIN_WATCHDOG / 1_000_000),
         "stack" => format!("from {}KiB to {}MiB", PAGE_SIZE >> 10, MAX_STACK >> 20),
         "memory" => "more than the stack".to_owned(),
         "size" => format!("from 1 to {}GiB", image::MAX_MAPPING >> 30),

@@ -53,6 +53,7 @@ pub struct Process {
     memory: Option<Spanned<Bytes>>,
     stack: Option<Spanned<Bytes>>,
     restart: Option<Named<Restart>>,
+    watchdog: Option<Spanned<Nanoseconds>>,
     autostart: Option<bool>,
     #[serde(default)]
     pub float: Float,
@@ -198,6 +199,8 @@ impl Process {
             name,
             writable: *access == Access::Write,
         }));
+        let watchdog = self.watchdog.iter();
+        grants.extend(watchdog.map(|at| (at.span(), Grant::Watchdog { period: at.get_ref().0 })));
         grants.sort_by_key(|(span, _)| span.start);
         grants
     }

@@ -12,7 +12,7 @@ const REPORTS: [&str; 6] = [
     // The runtime's panic handler.
     r"ERROR (?<process>[\w.-]+): (?<cause>panicked)(?: at |: )",
     // The supervisor, which also reports a clean exit if it restarts the process.
-    r"WARN [\w.-]+: (?<process>[\w.-]+): (?<cause>exited with code [1-9]\d*|[a-z ]+(?: at 0x\w+)?, pc 0x\w+)",
+    r"WARN [\w.-]+: (?<process>[\w.-]+): (?<cause>exited with code [1-9]\d*|watchdog expired|[a-z ]+(?: at 0x\w+)?, pc 0x\w+)",
     r"ERROR [\w.-]+: (?<cause>cannot start) (?<process>[\w.-]+): ",
     // The kernel, for the processes that no supervisor looks after.
     r"pawl: (?<process>[\w.-]+) (?<cause>exited with code [1-9]\d*)",
@@ -30,7 +30,8 @@ static REPORT: LazyLock<Regex> = LazyLock::new(|| {
     Regex::builder().syntax(ascii).build_many(&REPORTS).expect("the patterns are valid")
 });
 
-/// A process has panicked, faulted, exited with a code other than 0, or failed to start.
+/// A process has panicked, faulted, exited with a code other than 0, let its watchdog expire, or
+/// failed to start.
 pub struct Crash {
     pub process: String,
     /// The first line that tells of it.
@@ -106,6 +107,7 @@ mod tests {
             "WARN supervisor: a.b-1: page fault at 0x0, pc 0x2011f0; restarting in 10 ms",
             "WARN supervisor: a.b-1: invalid instruction, pc 0x2011f0",
             "WARN supervisor: a.b-1: exited with code 10",
+            "WARN supervisor: a.b-1: watchdog expired: no check-in for 5 ms",
             "ERROR supervisor: cannot start a.b-1: out of memory",
             "pawl: a.b-1 exited with code 1",
             "pawl: a.b-1 ended: stack overflow, address 0x7ff000, pc 0x2011f0",

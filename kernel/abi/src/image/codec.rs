@@ -150,6 +150,7 @@ impl<'a> Reader<'a> {
                 instance: self.u8()?,
                 route: self.route()?,
             },
+            8 => Grant::Watchdog { period: self.u64()? },
             _ => return Err(ImageError::Malformed),
         })
     }
@@ -232,6 +233,7 @@ impl Writer {
             Grant::Pci { name, vendor, device, instance, route } => {
                 self.u8(7).text(name).u16(vendor).u16(device).u8(instance).route(route)
             }
+            Grant::Watchdog { period } => self.u8(8).u64(period),
         }
     }
 

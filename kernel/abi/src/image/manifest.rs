@@ -133,6 +133,21 @@ pub enum Grant<'a> {
         /// Where its interrupt is delivered.
         route: Route,
     },
+    /// It must check in, or the supervisor ends it.
+    Watchdog {
+        /// The most nanoseconds from its start to its first check-in, and from each to the next.
+        period: u64,
+    },
+}
+
+impl Process<'_> {
+    /// The period of its [watchdog](Grant::Watchdog), if it has one.
+    pub fn watchdog(&self) -> Option<u64> {
+        self.grants.iter().find_map(|grant| match *grant {
+            Grant::Watchdog { period } => Some(period),
+            _ => None,
+        })
+    }
 }
 
 impl<'a> Grant<'a> {
@@ -140,6 +155,7 @@ impl<'a> Grant<'a> {
     pub fn name(&self) -> &'a str {
         match *self {
             Self::Device(device) => device.name(),
+            Self::Watchdog { .. } => "watchdog",
             Self::Serve(name)
             | Self::Call(name)
             | Self::Interrupt { name, .. }

@@ -39,6 +39,8 @@ pub const MAX_NAME: usize = 32;
 pub const MAX_ARGUMENTS: usize = 1024;
 /// The largest region, range of device memory, or other single mapping.
 pub const MAX_MAPPING: u64 = 64 << 30;
+/// The shortest period of a watchdog, in nanoseconds.
+pub const MIN_WATCHDOG: u64 = 1_000_000;
 
 const MAGIC: &[u8; 8] = b"PAWLIMG\0";
 const HEADER: usize = 20;

@@ -4,7 +4,7 @@ use core::fmt;
 use core::mem::discriminant;
 use core::ops::RangeInclusive;
 
-use super::{Grant, Line, Manifest, Process};
+use super::{Grant, Line, MIN_WATCHDOG, Manifest, Process};
 use super::{MAX_ARGUMENTS, MAX_GRANTS, MAX_MAPPING, MAX_NAME, MAX_PROCESSES, MAX_REGIONS};
 use crate::syscall::{MAX_STACK, MIN_INTERVAL, PAGE_SIZE};
 use crate::{Gsi, Priority, Privileges};
@@ -41,6 +41,8 @@ pub enum Problem<'a> {
     Unknown,
     /// The process of this name has claimed the same resource.
     ClaimedBy(&'a str),
+    /// The process has a watchdog, and no other process supervises it.
+    Unsupervised,
 }
 
 impl fmt::Display for Invalid<'_> {
@@ -59,6 +61,7 @@ impl fmt::Display for Invalid<'_> {
             Problem::OutOfRange(field) => write!(f, "{field} is out of range"),
             Problem::Unknown => f.write_str("the system has no such service or region"),
             Problem::ClaimedBy(other) => write!(f, "already claimed by `{other}`"),
+            Problem::Unsupervised => f.write_str("it needs another process that is the supervisor"),
         }
     }
 }
@@ -97,7 +100,7 @@ impl<'a> Manifest<'a> {
                     .map(|other| (other.name, &other.grants[..]))
                     .chain([(process.name, siblings)]);
                 check_name(grant.name(), siblings.iter().any(|other| same_name(grant, other)))
-                    .and_then(|()| self.check_grant(grant))
+                    .and_then(|()| self.check_grant(process, grant))
                     .and_then(|()| check_claim(grant, rivals))
                     .map_err(at(process.name, Some(*grant)))?;
             }
@@ -105,7 +108,7 @@ impl<'a> Manifest<'a> {
         Ok(())
     }
 
-    fn check_grant(&self, grant: &Grant) -> Check<'static> {
+    fn check_grant(&self, process: &Process, grant: &Grant) -> Check<'static> {
         match *grant {
             Grant::Call(name) => require(
                 self.processes.iter().any(|process| process.grants.contains(&Grant::Serve(name))),
@@ -122,9 +125,18 @@ impl<'a> Manifest<'a> {
                     "address",
                 ))
             }
+            Grant::Watchdog { period } => {
+                let is_supervised = !supervises(process) && self.processes.iter().any(supervises);
+                in_range(period >= MIN_WATCHDOG, "its period")
+                    .and(require(is_supervised, Problem::Unsupervised))
+            }
             _ => Ok(()),
         }
     }
+}
+
+fn supervises(process: &Process) -> bool {
+    process.privileges.contains(Privileges::SUPERVISE)
 }
 
 fn check_name(name: &str, taken: bool) -> Check<'static> {
@@ -145,7 +157,6 @@ fn check_process<'a>(process: &Process, earlier: &[Process<'a>]) -> Check<'a> {
     in_range(process.memory > process.stack, "memory")?;
     in_range(process.arguments.len() <= MAX_ARGUMENTS, "the length of args")?;
     in_range(process.grants.len() <= MAX_GRANTS, "the number of grants")?;
-    let supervises = |process: &Process| process.privileges.contains(Privileges::SUPERVISE);
     match earlier.iter().find(|other| supervises(other)) {
         Some(other) if supervises(process) => Err(Problem::ClaimedBy(other.name)),
         _ => Ok(()),

@@ -163,14 +163,14 @@ impl ProcessInfo {
 pub struct Ending {
     /// Why.
     pub cause: Cause,
-    /// The exit code or the address that goes with the cause.
+    /// The exit code, address or period that goes with the cause.
     pub detail: u64,
     /// The instruction that faulted.
     pub pc: u64,
 }
 
 impl Ending {
-    /// Whether it was a fault, or an exit code other than 0.
+    /// Whether it was a fault, an expired watchdog, or an exit code other than 0.
     pub fn is_failure(&self) -> bool {
         !matches!((self.cause, self.detail), (Cause::Exited, 0) | (Cause::Stopped, _))
     }
@@ -182,6 +182,9 @@ impl fmt::Display for Ending {
         match cause {
             Cause::Stopped => write!(f, "{cause}"),
             Cause::Exited => write!(f, "{cause} with code {detail}"),
+            Cause::Watchdog => {
+                write!(f, "{cause}: no check-in for {} ms", detail / 1_000_000)
+            }
             Cause::PageFault | Cause::StackOverflow => {
                 write!(f, "{cause} at {detail:#x}, pc {pc:#x}")
             }

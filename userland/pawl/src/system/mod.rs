@@ -81,6 +81,7 @@ pub fn power_off() -> Error {
 /// [`processes`].
 pub mod supervise {
     use super::{Call, Error, Event, Notification, ProcessId, Result, subscribe, sys};
+    use crate::time::Instant;
 
     /// Starts a stopped process from a clean image.
     pub fn start(index: usize) -> Result<ProcessId> {
@@ -107,6 +108,11 @@ pub mod supervise {
     /// The calling thread is to stop and start it, and inherits from the callers that wait for that.
     pub fn keep(index: usize, notification: &Notification, bits: u64) -> Result<()> {
         sys::call(Call::ProcessWatch, [index as u64, notification.0.slot(), bits]).map(drop)
+    }
+
+    /// Ends a process whose watchdog has expired, as a fault would. Returns when to ask again.
+    pub fn check_watchdog(index: usize) -> Result<Instant> {
+        sys::call(Call::ProcessCheck, [index as u64]).map(|[deadline]| Instant(deadline))
     }
 
     /// The state of one process.
