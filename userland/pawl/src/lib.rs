@@ -35,10 +35,20 @@ extern crate std;
 
 mod arch;
 mod capability;
+#[cfg(feature = "critical-section")]
+mod critical;
 pub mod device;
+#[cfg(all(feature = "getrandom", pawl_guest))]
+mod entropy;
 pub mod env;
+#[cfg(feature = "async")]
+pub mod executor;
 mod heap;
+#[cfg(feature = "embedded-io")]
+pub mod io;
 pub mod ipc;
+#[cfg(feature = "malloc")]
+mod malloc;
 pub mod memory;
 mod print;
 pub mod process;

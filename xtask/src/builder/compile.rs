@@ -27,6 +27,9 @@ struct Batch {
     workspace: PathBuf,
     float: Float,
     features: String,
+    /// What the package asks of the runtime. Cargo would give it to every package in the run, and the
+    /// stock services would then depend on what is built beside them.
+    runtime_features: BTreeSet<String>,
     /// The package, if another in the workspace has a binary of the same name. Built together, the
     /// two would overwrite each other.
     alone: Option<String>,
@@ -39,6 +42,7 @@ impl Binary {
             workspace: pawl.into(),
             float: Float::Software,
             features,
+            runtime_features: BTreeSet::new(),
             alone: Some(package.into()),
         };
         Self { batch, package: package.into(), name: package.into() }
@@ -70,6 +74,7 @@ impl Binary {
             workspace: workspace.workspace_root.clone(),
             float: program.float,
             features: String::new(),
+            runtime_features: package.runtime_features(),
             alone: (namesakes.count() > 1).then(|| package.name.clone()),
         };
         Ok(Self { batch, package: package.name.clone(), name: name.into() })

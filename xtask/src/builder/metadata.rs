@@ -38,6 +38,7 @@ pub struct Package {
 #[derive(Deserialize)]
 struct Dependency {
     name: String,
+    features: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -67,6 +68,12 @@ impl Package {
     /// too.
     pub fn runs_on_pawl(&self) -> bool {
         self.depends_on("pawl")
+    }
+
+    /// The features that it enables in the runtime.
+    pub fn runtime_features(&self) -> BTreeSet<String> {
+        let runtime = self.dependencies.iter().filter(|dependency| dependency.name == "pawl");
+        runtime.flat_map(|dependency| dependency.features.clone()).collect()
     }
 
     /// Whether its source has tests. Only then need a crate that is meant for the guest build on

@@ -1,8 +1,10 @@
-//! Everything that knows the CPU. A port supplies one module with these two functions:
+//! Everything that knows the CPU. A port supplies one module with these functions:
 //!
 //! - `unsafe fn syscall<const N: usize>(number: u64, slots: &mut [u64; N]) -> u64` enters the
 //!   kernel with the first `N` slots, and returns the status.
 //! - `fn stack_pointer() -> usize` gives an address in the calling thread's stack.
+//! - `fn entropy() -> Result<u64, &'static str>` gives a word from the CPU's generator of true random
+//!   numbers, or says why there is none. Only the feature `getrandom` needs it.
 
 #[cfg(not(pawl_guest))]
 mod host;
@@ -13,5 +15,7 @@ mod no_harness;
 
 #[cfg(all(pawl_guest, target_arch = "x86_64"))]
 mod x86_64;
+#[cfg(all(pawl_guest, target_arch = "x86_64", feature = "getrandom"))]
+pub(crate) use x86_64::entropy::entropy;
 #[cfg(all(pawl_guest, target_arch = "x86_64"))]
 pub(crate) use x86_64::{stack_pointer, syscall};

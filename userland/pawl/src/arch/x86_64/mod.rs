@@ -1,5 +1,7 @@
 //! System calls on x86-64.
 
+#[cfg(feature = "getrandom")]
+pub(super) mod entropy;
 #[cfg(pawl_hardware_float)]
 mod freestanding;
 
