@@ -47,6 +47,38 @@ pub struct MemoryInfo {
     pub heap_free: u64,
 }
 
+/// One grant of a process.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct GrantInfo {
+    /// Its [`GrantKind`](crate::GrantKind).
+    pub kind: u8,
+    /// For a PCI function, which of those with its ids it is. Otherwise 0, as are the ids.
+    pub instance: u8,
+    /// A PCI function's vendor id.
+    pub vendor: u16,
+    /// A PCI function's device id.
+    pub device: u16,
+    /// Its name, padded with zeros.
+    pub name: [u8; 32],
+}
+
+// SAFETY: integers only, without padding.
+unsafe impl Plain for GrantInfo {}
+
+/// How far the log has got, in lines since boot.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct LogInfo {
+    /// Those that have been added.
+    pub written: u64,
+    /// Those that the serial port has taken, or that were lost.
+    pub shown: u64,
+}
+
+// SAFETY: integers only, without padding.
+unsafe impl Plain for LogInfo {}
+
 crate::numbered! {
     /// What a thread is doing.
     pub enum ThreadState: u8 {

@@ -111,6 +111,10 @@ crate::numbered! {
         Region = 4,
         /// A range of device memory.
         Mmio = 5,
+        /// A PCI function. The `pci` service opens it, and the kernel does not.
+        Pci = 6,
+        /// A device of the board. It is opened as its ports or its interrupt.
+        Device = 7,
     }
 }
 

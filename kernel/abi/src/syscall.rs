@@ -227,7 +227,7 @@ crate::numbered! {
 }
 
 crate::numbered! {
-    /// What [`Call::Inspect`] answers. From `Manifest` on, it needs `Privileges::INSPECT`.
+    /// What [`Call::Inspect`] answers. From `Manifest` to `Log`, it needs `Privileges::INSPECT`.
     pub enum Topic: u8 {
         /// The calling process's [`ProcessInfo`](crate::info::ProcessInfo).
         OwnProcess = 0,
@@ -256,6 +256,14 @@ crate::numbered! {
         /// One byte: the register of the real-time clock that holds the century. It is `NotFound` if
         /// the firmware names none. Needs the `rtc` device, not the privilege.
         CenturyRegister = 11,
+        /// The name of the process whose index is the cursor.
+        ProcessName = 12,
+        /// The [`GrantInfo`](crate::info::GrantInfo) of the calling process's grant at the cursor.
+        OwnGrant = 13,
+        /// The calling process's [`Privileges`](crate::Privileges), in two bytes.
+        OwnPrivileges = 14,
+        /// The [`LogInfo`](crate::info::LogInfo).
+        LogProgress = 15,
     }
 }
 

@@ -123,6 +123,11 @@ pub fn read(number: u64) -> Option<(u64, Line)> {
     with_ring(|ring| ring.get(number))
 }
 
+/// How many lines have been added, and how many shown.
+pub fn progress() -> pawl_abi::info::LogInfo {
+    with_ring(|ring| ring.progress())
+}
+
 /// The next line for the console process to show.
 pub fn next_unshown() -> Option<Line> {
     with_ring(Ring::next_unshown).map(Unshown::into_line)

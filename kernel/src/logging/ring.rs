@@ -3,6 +3,7 @@
 use core::fmt;
 
 use pawl_abi::Priority;
+use pawl_abi::info::LogInfo;
 use pawl_abi::syscall::LOG_BYTES;
 
 const LINES: usize = 1024;
@@ -111,6 +112,10 @@ impl Ring {
     /// The first line that is kept from `number` on, and its number.
     pub fn get(&self, number: u64) -> Option<(u64, Line)> {
         self.first_kept(number).map(|number| (number, self.lines[number as usize % LINES]))
+    }
+
+    pub fn progress(&self) -> LogInfo {
+        LogInfo { written: self.written, shown: self.taken - u64::from(self.has_current) }
     }
 
     /// Notes that what was handed out last is on the console.

@@ -1,6 +1,7 @@
 //! What a process can learn about itself and the machine.
 
 use pawl_abi::board::Device;
+use pawl_abi::image::Grant;
 use pawl_abi::info::{CpuInfo, MemoryInfo};
 use pawl_abi::syscall::Topic;
 use pawl_abi::{CpuId, Error, Gsi, Plain, Privileges};
@@ -16,6 +17,7 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
     match topic {
         Topic::UnshownLog => process.is_console().then_some(()).ok_or(Error::Denied)?,
         Topic::CenturyRegister => process.drives(Device::Rtc).then_some(()).ok_or(Error::Denied)?,
+        Topic::ProcessName | Topic::OwnGrant | Topic::OwnPrivileges | Topic::LogProgress => {}
         _ if topic as u8 >= Topic::Manifest as u8 => process.require(Privileges::INSPECT)?,
         _ => {}
     }
@@ -48,6 +50,16 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
             answer(line.as_bytes(), cursor).map(|(length, _)| (length, line.priority.get().into()))
         }),
         Topic::CenturyRegister => arch::board::century_register().map(|at| answer(&[at], cursor)),
+        Topic::ProcessName => system()
+            .processes
+            .get(cursor as usize)
+            .map(|it| answer(it.spec.name.as_bytes(), cursor)),
+        Topic::OwnGrant => {
+            let mut grants = process.spec.grants.iter().filter_map(Grant::info);
+            grants.nth(cursor as usize).map(|info| answer(info.as_bytes(), cursor))
+        }
+        Topic::OwnPrivileges => Some(answer(&process.spec.privileges.bits().to_ne_bytes(), cursor)),
+        Topic::LogProgress => Some(answer(logging::progress().as_bytes(), cursor)),
         _ => None,
     };
     found.unwrap_or(Err(Error::NotFound))

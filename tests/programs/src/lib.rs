@@ -6,6 +6,7 @@
 pub mod arch;
 mod hogs;
 mod random;
+mod unchecked;
 
 use core::hint;
 
@@ -18,6 +19,7 @@ use pawl::thread::{self, Builder, JoinHandle, Thread};
 use pawl::time::{Duration, Instant};
 use pawl::{CpuId, CpuSet, Priority, Result, env, process, sys};
 pub use random::Random;
+pub use unchecked::Unchecked;
 
 /// A millisecond.
 pub const MS: Duration = Duration::from_millis(1);

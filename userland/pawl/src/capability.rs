@@ -60,6 +60,9 @@ macro_rules! capability {
         }
 
         impl $crate::ipc::Wire for $name {
+            const SHAPE: &'static $crate::__private::Shape =
+                &$crate::__private::Shape::capability::<Self>(stringify!($name));
+
             fn encode(&self, encoder: &mut $crate::ipc::Encoder) {
                 encoder.capability(&self.0);
             }

@@ -33,6 +33,7 @@ extern crate alloc;
 #[cfg(not(pawl_guest))]
 extern crate std;
 
+mod advice;
 mod arch;
 mod capability;
 #[cfg(feature = "critical-section")]
@@ -80,6 +81,7 @@ pub mod prelude {
 /// What this crate's macros expand to. It is not part of the interface.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::ipc::shape::Shape;
     pub use crate::ipc::wire::{largest, sum};
     pub use crate::print::print;
     pub use crate::start::run;

@@ -37,15 +37,28 @@ static UNFINISHED: Monitor<Line> = Monitor::new(Line::EMPTY);
 /// Whether `print!` has ever left any. A program that only prints whole lines takes no lock.
 static USES_UNFINISHED: AtomicBool = AtomicBool::new(false);
 
-struct Line {
+pub(crate) struct Line {
     bytes: [u8; LOG_BYTES],
     length: usize,
 }
 
 impl Line {
-    const EMPTY: Self = Self { bytes: [0; LOG_BYTES], length: 0 };
+    pub(crate) const EMPTY: Self = Self { bytes: [0; LOG_BYTES], length: 0 };
 
-    fn text(&self) -> &[u8] {
+    /// The first record of `text`.
+    pub(crate) fn first_of(text: fmt::Arguments) -> Self {
+        let mut first = Self::EMPTY;
+        let keep = |record: &[u8]| {
+            if first.length == 0 {
+                first.bytes[..record.len()].copy_from_slice(record);
+                first.length = record.len();
+            }
+        };
+        let _ = writeln!(Records { line: Self::EMPTY, emit: keep }, "{text}");
+        first
+    }
+
+    pub(crate) fn text(&self) -> &[u8] {
         &self.bytes[..self.length]
     }
 }
@@ -82,7 +95,7 @@ impl<F: FnMut(&[u8])> Write for Records<F> {
     }
 }
 
-fn emit(level: u64, text: &[u8]) {
+pub(crate) fn emit(level: u64, text: &[u8]) {
     // There is nowhere to report a failure to print.
     let _ = sys::call(Call::Log, [level, sys::address(text), text.len() as u64]);
 }
@@ -128,7 +141,12 @@ fn emit_unless_empty(line: &Line) {
 
 /// Logs an error, whatever the level of `log`, with neither a lock nor the heap.
 pub(crate) fn error(text: fmt::Arguments) {
-    write(log::Level::Error as u64, Line::EMPTY, text, true);
+    record(log::Level::Error, text);
+}
+
+/// As [`error`], at any level.
+pub(crate) fn record(level: log::Level, text: fmt::Arguments) {
+    write(level as u64, Line::EMPTY, text, true);
 }
 
 pub(crate) fn install_logger() {

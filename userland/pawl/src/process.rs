@@ -1,12 +1,15 @@
 //! The calling process.
 
+use alloc::string::{String, ToString};
 use core::convert::Infallible;
 use core::fmt::Display;
 
 use pawl_abi::syscall::{Call, Topic};
 
+pub use crate::advice::quietly;
+use crate::advice::{self, Name};
 use crate::system::ProcessInfo;
-use crate::{print, sys};
+use crate::{ProcessId, print, sys};
 
 /// Ends the process and all its threads. Code 0 means success.
 pub fn exit(code: u32) -> ! {
@@ -15,6 +18,9 @@ pub fn exit(code: u32) -> ! {
 }
 
 pub(crate) fn exit_now(code: u32) -> ! {
+    if code != 0 {
+        advice::give_withheld();
+    }
     loop {
         let _ = sys::call(Call::Exit, [code.into()]);
     }
@@ -31,6 +37,11 @@ pub fn info() -> ProcessInfo {
 /// a process that goes that long without calling this. Without that key, it does nothing.
 pub fn check_in() {
     let _ = sys::call(Call::CheckIn, []);
+}
+
+/// The name that `system.toml` gives a process, such as a server's caller. It needs no privilege.
+pub fn name_of(process: ProcessId) -> String {
+    Name::of_process(process).to_string()
 }
 
 /// What a main function may return.

@@ -24,7 +24,7 @@ pub unsafe fn syscall<const N: usize>(number: u64, mut slots: [u64; N]) -> Resul
 
 #[cold]
 #[inline(never)]
-fn error(status: u64) -> Error {
+pub(crate) fn error(status: u64) -> Error {
     Error::from_raw(status).unwrap_or(Error::UnknownCall)
 }
 

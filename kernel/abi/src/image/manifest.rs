@@ -3,7 +3,8 @@
 use alloc::vec::Vec;
 
 use crate::board::Device;
-use crate::{CpuSet, Delivery, Gsi, Priority, Privileges};
+use crate::info::{GrantInfo, name_field};
+use crate::{CpuSet, Delivery, GrantKind, Gsi, Priority, Privileges};
 
 /// The processes of a system, and the memory that they share.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -164,6 +165,32 @@ impl<'a> Grant<'a> {
             | Self::Region { name, .. }
             | Self::Pci { name, .. } => name,
         }
+    }
+
+    /// What its process may learn about it, if it is one that a process opens.
+    pub fn info(&self) -> Option<GrantInfo> {
+        let kind = match self {
+            Self::Serve(_) => GrantKind::Serve,
+            Self::Call(_) => GrantKind::Call,
+            Self::Device(_) => GrantKind::Device,
+            Self::Interrupt { .. } => GrantKind::Interrupt,
+            Self::Ports { .. } => GrantKind::Ports,
+            Self::Mmio { .. } => GrantKind::Mmio,
+            Self::Region { .. } => GrantKind::Region,
+            Self::Pci { .. } => GrantKind::Pci,
+            Self::Watchdog { .. } => return None,
+        };
+        let (vendor, device, instance) = match *self {
+            Self::Pci { vendor, device, instance, .. } => (vendor, device, instance),
+            _ => (0, 0, 0),
+        };
+        Some(GrantInfo {
+            kind: kind as u8,
+            instance,
+            vendor,
+            device,
+            name: name_field(self.name()),
+        })
     }
 }
 

@@ -101,7 +101,8 @@ fn prober() -> Result<()> {
         let others = (device.ports(0).err(), device.memory(1).err(), device.memory(9).err());
         println!("{name}: {function}, {size} KiB, {woken:?}, other BARs {others:?}");
     }
-    println!("malformed: {:?}", Client::<u64, ()>::open(pci::SERVICE)?.call(&99));
+    let careless = Client::<Unchecked<u64>, ()>::open(pci::SERVICE)?;
+    println!("malformed: {:?}", pawl::process::quietly(|| careless.call(&Unchecked(99))));
     Ok(())
 }
 

@@ -80,8 +80,8 @@ fn pest() -> Result<()> {
         for round in 0..rounds {
             let text = "\r".repeat(round * 37 % MESSAGE_BYTES);
             for service in services {
-                let client = Client::<(u64, String, Notification), ()>::open(service)?;
-                _ = client.call(&(round as u64 % 5, text.clone(), Notification::new()?));
+                let client = Client::<Unchecked<(u64, String, Notification)>, ()>::open(service)?;
+                _ = client.call(&Unchecked((round as u64 % 5, text.clone(), Notification::new()?)));
             }
             _ = Supervisor::open()?.restart(&text);
             _ = pci::Device::open(&text);

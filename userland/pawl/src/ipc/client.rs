@@ -6,26 +6,33 @@ use core::marker::PhantomData;
 use pawl_abi::GrantKind;
 use pawl_abi::syscall::{Call, MESSAGE_WORDS};
 
-use super::exchange::{ACCEPTED, exchange};
+use super::connection::Connection;
+use super::exchange::{Arrival, Side, exchange};
+use super::protocol::Protocol;
+use super::shape::Shape;
 use super::{Decoder, Encoder, Wire};
 use crate::capability::Capability;
 use crate::time::{Duration, Instant, nanos};
 use crate::{Error, Result};
 
 /// The right to call a service. It stays good when the service restarts, and threads can share it.
+///
+/// Its first call makes sure that the server's types agree with its own, and so takes longer.
 pub struct Client<Request, Reply> {
-    endpoint: Capability,
+    connection: Connection,
     protocol: PhantomData<fn(Request) -> Reply>,
 }
 
 impl<Request: Wire, Reply: Wire> Client<Request, Reply> {
+    const PROTOCOL: Protocol = Protocol::of::<Request, Reply>();
+
     /// The service of this name among the process's `calls`.
     pub fn open(name: &str) -> Result<Self> {
-        Capability::grant(GrantKind::Call, name).map(Self::new)
+        Capability::grant(GrantKind::Call, name).map(|endpoint| Self::new(endpoint, false))
     }
 
-    pub(super) fn new(endpoint: Capability) -> Self {
-        Self { endpoint, protocol: PhantomData }
+    pub(super) fn new(endpoint: Capability, is_checked: bool) -> Self {
+        Self { connection: Connection::new(endpoint, is_checked), protocol: PhantomData }
     }
 
     /// Sends the request and waits for the reply. While the service restarts, the call waits.
@@ -34,9 +41,10 @@ impl<Request: Wire, Reply: Wire> Client<Request, Reply> {
     /// - [`Error::ServiceStopped`]: the request was not delivered.
     /// - [`Error::Unanswered`]: the server ended first, and may have acted on the request.
     /// - [`Error::InvalidArgument`]: a message was too long, or not of the type its receiver expects.
+    ///   The log then names the types.
     #[inline(always)]
     pub fn call(&self, request: &Request) -> Result<Reply> {
-        self.call_until(request, Instant::NEVER)
+        self.send(Call::Call, request, Instant::NEVER.0)
     }
 
     /// As [`call`](Self::call), but fails with [`Error::TimedOut`] if the reply has not come after
@@ -44,11 +52,9 @@ impl<Request: Wire, Reply: Wire> Client<Request, Reply> {
     #[inline(always)]
     pub fn call_timeout(&self, request: &Request, timeout: Duration) -> Result<Reply> {
         if Request::WORDS.max(Reply::WORDS) <= MESSAGE_WORDS {
-            let arrival =
-                exchange(Call::CallWithin, &self.endpoint, ACCEPTED, request, nanos(timeout))?;
-            return arrival.message.ok_or(Error::InvalidArgument);
+            return self.send(Call::CallWithin, request, nanos(timeout));
         }
-        self.call_until(request, Instant::now() + timeout)
+        self.send(Call::Call, request, (Instant::now() + timeout).0)
     }
 
     /// As [`call`](Self::call), for a request that may safely be carried out twice: if the server
@@ -62,24 +68,33 @@ impl<Request: Wire, Reply: Wire> Client<Request, Reply> {
     }
 
     #[inline(always)]
-    fn call_until(&self, request: &Request, deadline: Instant) -> Result<Reply> {
-        let arrival = exchange(Call::Call, &self.endpoint, ACCEPTED, request, deadline.0)?;
-        arrival.message.ok_or(Error::InvalidArgument)
+    fn send(&self, call: Call, request: &Request, deadline: u64) -> Result<Reply> {
+        let (side, target) =
+            (Side::Client(&self.connection, Self::PROTOCOL), self.connection.target());
+        match exchange::<Request, Reply>(call, side, target, request, deadline)? {
+            Arrival::Message(reply, _) => return Ok(reply),
+            Arrival::Unfit(unfit) => self.connection.explain(unfit, Self::PROTOCOL),
+            Arrival::Signal(_) => {}
+        }
+        Err(Error::InvalidArgument)
     }
 }
 
 impl<Request: Wire, Reply: Wire> Wire for Client<Request, Reply> {
+    // Without the types, which it checks itself when it is called.
+    const SHAPE: &'static Shape = &Shape::capability::<Self>("Client");
+
     fn encode(&self, encoder: &mut Encoder) {
-        encoder.capability(&self.endpoint);
+        encoder.capability(&self.connection.endpoint);
     }
 
     fn decode(decoder: &mut Decoder) -> Option<Self> {
-        decoder.capability().map(Self::new)
+        decoder.capability().map(|endpoint| Self::new(endpoint, false))
     }
 }
 
 impl<Request, Reply> fmt::Debug for Client<Request, Reply> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Client").field(&self.endpoint).finish()
+        f.debug_tuple("Client").field(&self.connection.endpoint).finish()
     }
 }

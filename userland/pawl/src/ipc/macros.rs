@@ -36,6 +36,9 @@ macro_rules! wire {
 
         impl $crate::ipc::Wire for $name {
             const WORDS: usize = $crate::__private::sum(&[$(<$type as $crate::ipc::Wire>::WORDS),*]);
+            const SHAPE: &'static $crate::__private::Shape = &$crate::__private::Shape::sequence::<Self>(&[
+                $((::core::stringify!($field), <$type as $crate::ipc::Wire>::SHAPE)),*
+            ]);
 
             #[inline]
             fn encode(&self, _encoder: &mut $crate::ipc::Encoder) {
@@ -78,6 +81,13 @@ macro_rules! wire {
                     $(<$only as $crate::ipc::Wire>::WORDS,)?
                     $($(<$type as $crate::ipc::Wire>::WORDS,)*)?
                 ])),+]);
+                const SHAPE: &'static $crate::__private::Shape = &$crate::__private::Shape::choice::<Self>(&[$((
+                    ::core::stringify!($variant),
+                    const { &$crate::__private::Shape::sequence::<Self>(&[
+                        $(("", <$only as $crate::ipc::Wire>::SHAPE),)?
+                        $($((::core::stringify!($field), <$type as $crate::ipc::Wire>::SHAPE),)*)?
+                    ]) },
+                )),+]);
 
                 #[inline]
                 fn encode(&self, encoder: &mut $crate::ipc::Encoder) {

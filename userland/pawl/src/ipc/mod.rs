@@ -2,7 +2,8 @@
 //!
 //! A [`Client`] sends a request to a [`Server`] and waits for the reply. Callers queue by priority,
 //! and the server runs at the priority of its highest caller, on its own budget. Requests and
-//! replies are [`Wire`] types, which [`wire!`](crate::wire!) declares.
+//! replies are [`Wire`] types, which [`wire!`](crate::wire!) declares. A call is refused if its two
+//! sides have types that do not mean the same.
 //!
 //! ```no_run
 //! use pawl::ipc::{Client, Server};
@@ -28,12 +29,17 @@
 //! # Ok(()) }
 //! ```
 
+mod agreement;
 mod channel;
 mod client;
+mod connection;
+mod description;
 mod exchange;
 mod macros;
 mod notification;
+mod protocol;
 mod server;
+pub(crate) mod shape;
 pub(crate) mod wire;
 
 pub use channel::{Receiver, Sender};

@@ -1,5 +1,6 @@
 //! The serving end of an endpoint.
 
+use core::borrow::Borrow;
 use core::convert::Infallible;
 use core::fmt;
 use core::marker::PhantomData;
@@ -7,7 +8,8 @@ use core::marker::PhantomData;
 use pawl_abi::GrantKind;
 use pawl_abi::syscall::Call;
 
-use super::exchange::{ACCEPTED, Arrival, REJECTED, exchange};
+use super::exchange::{Arrival, Side, Unfit, exchange};
+use super::protocol::{self, Protocol, Rejection};
 use super::{Client, Notification, Wire};
 use crate::capability::Capability;
 use crate::time::{Duration, Instant};
@@ -32,6 +34,9 @@ pub enum Received<Request> {
 }
 
 impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
+    const PROTOCOL: Protocol = Protocol::of::<Request, Reply>();
+    const FINGERPRINT: u32 = Self::PROTOCOL.fingerprint();
+
     /// The service of this name among the process's `serves`.
     pub fn open(name: &str) -> Result<Self> {
         let endpoint = Capability::grant(GrantKind::Serve, name)?;
@@ -46,7 +51,7 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
 
     /// A client of a service made by [`new`](Self::new), to use here or to send in a message.
     pub fn client(&self) -> Result<Client<Request, Reply>> {
-        self.endpoint.duplicate(Rights::WRITE | Rights::TRANSFER).map(Client::new)
+        Ok(Client::new(self.endpoint.duplicate(Rights::WRITE | Rights::TRANSFER)?, true))
     }
 
     /// Delivers the notification's bits here from now on, so that one thread can wait for both.
@@ -55,7 +60,8 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
     }
 
     /// Answers each call with what `handler` returns for its request and caller, and ignores
-    /// signals. A reply that cannot be sent fails its call, and the service goes on.
+    /// signals. A reply that cannot be sent fails its call, and the service goes on. A reply's
+    /// capability is closed before the server waits again.
     #[inline(always)]
     pub fn serve(
         &self,
@@ -70,18 +76,17 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
             // This loop is the fast path: from one call straight to the next.
             received = loop {
                 let reply = handler(request, caller);
-                match exchange(
-                    Call::ReplyReceive,
-                    &self.endpoint,
-                    ACCEPTED,
-                    &reply,
-                    Instant::NEVER.0,
-                ) {
-                    Ok(Arrival { message: Some(next), sender: Some(sender), .. }) => {
-                        (request, caller) = (next, sender);
-                    }
-                    Ok(Arrival { sender: None, bits, .. }) => break Received::Signal(bits),
-                    other => break self.reject(Instant::NEVER, other.err())?,
+                // Mere data is freed later, which is less work for the heap.
+                let outcome = if const { Reply::SHAPE.may_hold_capability } {
+                    self.exchange::<Reply>(Call::ReplyReceive, reply, Instant::NEVER)
+                } else {
+                    self.exchange::<Reply>(Call::ReplyReceive, &reply, Instant::NEVER)
+                };
+                match outcome {
+                    Ok(Arrival::Message(next, sender)) => (request, caller) = (next, sender),
+                    Ok(Arrival::Signal(bits)) => break Received::Signal(bits),
+                    Ok(Arrival::Unfit(unfit)) => break self.decline(Ok(unfit), Instant::NEVER)?,
+                    Err(error) => break self.decline(Err(error), Instant::NEVER)?,
                 }
             };
         }
@@ -104,7 +109,14 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
     /// `NoCaller` if there is none, or its caller has timed out or ended.
     #[inline]
     pub fn reply(&self, reply: &Reply) -> Result<()> {
-        exchange::<_, ()>(Call::Reply, &self.endpoint, ACCEPTED, reply, Instant::NEVER.0).map(drop)
+        exchange::<Reply, ()>(
+            Call::Reply,
+            Side::Other,
+            self.endpoint.slot(),
+            reply,
+            Instant::NEVER.0,
+        )
+        .map(drop)
     }
 
     /// [`reply`](Self::reply), whose `NoCaller` is ignored, and [`receive`](Self::receive), in one
@@ -115,34 +127,55 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
     }
 
     #[inline(always)]
-    fn wait(&self, call: Call, reply: &impl Wire, deadline: Instant) -> Result<Received<Request>> {
-        match classify(exchange(call, &self.endpoint, ACCEPTED, reply, deadline.0)?) {
-            Some(received) => Ok(received),
-            None => self.reject(deadline, None),
+    fn exchange<Out: Wire>(
+        &self,
+        call: Call,
+        reply: impl Borrow<Out>,
+        deadline: Instant,
+    ) -> Result<Arrival<Request>> {
+        exchange(call, Side::Server(Self::FINGERPRINT), self.endpoint.slot(), reply, deadline.0)
+    }
+
+    #[inline(always)]
+    fn wait<Out: Wire>(
+        &self,
+        call: Call,
+        reply: &Out,
+        deadline: Instant,
+    ) -> Result<Received<Request>> {
+        match classify(self.exchange::<Out>(call, reply, deadline)?) {
+            Ok(received) => Ok(received),
+            Err(unfit) => self.decline(Ok(unfit), deadline),
         }
     }
 
-    /// Rejects the current call, and then others until something valid arrives.
+    /// Answers the current call without the handler, and then others until something arrives for that.
+    /// `cause` is its request, or why its reply could not be sent.
     #[cold]
     #[inline(never)]
-    fn reject(&self, deadline: Instant, unsent: Option<crate::Error>) -> Result<Received<Request>> {
-        if let Some(error) = unsent {
-            log::warn!("cannot send a reply: {error}");
-        }
+    fn decline(&self, mut cause: Result<Unfit>, deadline: Instant) -> Result<Received<Request>> {
         loop {
-            let arrival = exchange(Call::ReplyReceive, &self.endpoint, REJECTED, &(), deadline.0)?;
-            if let Some(received) = classify(arrival) {
-                return Ok(received);
+            match cause {
+                Ok(unfit) => protocol::answer(unfit, Self::PROTOCOL),
+                Err(error) => {
+                    log::warn!("cannot send a reply: {error}");
+                    protocol::reject(Rejection::Unsendable);
+                }
+            }
+            match classify(self.exchange::<()>(Call::Receive, (), deadline)?) {
+                Ok(received) => return Ok(received),
+                Err(unfit) => cause = Ok(unfit),
             }
         }
     }
 }
 
 #[inline(always)]
-fn classify<Request>(arrival: Arrival<Request>) -> Option<Received<Request>> {
-    match arrival.sender {
-        Some(caller) => arrival.message.map(|request| Received::Call(request, caller)),
-        None => Some(Received::Signal(arrival.bits)),
+fn classify<Request>(arrival: Arrival<Request>) -> Result<Received<Request>, Unfit> {
+    match arrival {
+        Arrival::Message(request, caller) => Ok(Received::Call(request, caller)),
+        Arrival::Signal(bits) => Ok(Received::Signal(bits)),
+        Arrival::Unfit(unfit) => Err(unfit),
     }
 }
 

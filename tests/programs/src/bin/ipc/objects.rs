@@ -97,9 +97,10 @@ pub fn capabilities() -> Result<()> {
     println!("endpoint: called back {:?}", keeper.call(&Request::CallBack(client))?);
 
     // More than a table holds: a server must not keep what it did not ask for.
-    let careless = Client::<(u64, Notification), Result<u64>>::open("keeper")?;
-    let request = (99, signaller()?);
-    let rejected = (0..5000).filter(|_| careless.call(&request).is_err()).count();
+    let careless = Client::<Unchecked<(u64, Notification)>, Result<u64>>::open("keeper")?;
+    let request = Unchecked((99, signaller()?));
+    let rejected =
+        process::quietly(|| (0..5000).filter(|_| careless.call(&request).is_err()).count());
     keeper.call(&Request::Signal { notification: signaller()?, bits: 1 })??;
     let two = Client::<[Notification; 2], ()>::open("keeper")?.call(&[signaller()?, signaller()?]);
     println!("malformed: {rejected} rejected, two capabilities {two:?}");

@@ -1,8 +1,12 @@
+use alloc::string::String;
 use alloc::vec;
+use alloc::vec::Vec;
 
 use pawl_abi::syscall::MESSAGE_BYTES;
 
 use super::*;
+use crate::Error;
+use crate::time::Duration;
 
 crate::wire! {
     #[derive(Debug, PartialEq)]
