@@ -84,6 +84,7 @@ pub(crate) fn start_secondary_cpu() -> ! {
 }
 
 fn init() -> ! {
+    time::measure_lead();
     smp::start_cpus(&arch::smp::secondary_cpus().collect::<alloc::vec::Vec<_>>());
     smp::online().iter().for_each(start_softirq_thread);
     serve(Spec::new("rcu", RCU_PRIORITY), rcu::work::<Kernel>);

@@ -129,6 +129,11 @@ unsafe impl Platform for Kernel {
         time::now()
     }
 
+    #[inline(always)]
+    fn wait_out(deadline: Instant, irq: &mut IrqGuard) {
+        time::wait_out(deadline, irq);
+    }
+
     fn spin_limit() -> u32 {
         arch::cpu::spin_limit()
     }

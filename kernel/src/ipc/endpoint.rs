@@ -194,6 +194,9 @@ impl Endpoint {
         exempt(true);
         let result = sched::with_timeout(wait.deadline(), irq, |irq| {
             irq.pause();
+            if client.thread.is_killed() {
+                return Err(Error::Interrupted);
+            }
             let mut line = self.line.lock(irq);
             if let Some(server) = line.holds_receivers.then(|| line.take_first()).flatten() {
                 drop(line);

@@ -170,10 +170,10 @@ impl Budget {
         irq.pause();
     }
 
-    /// Wakes `thread` out of its turn, if it is throttled.
-    pub(super) fn admit(&self, thread: &Thread, irq: &mut IrqGuard) {
+    /// Wakes `thread` out of its turn, and returns true, if it is throttled.
+    pub(super) fn admit(&self, thread: &Thread, irq: &mut IrqGuard) -> bool {
         let wakeup = self.throttled.lock(irq).take(thread.task());
-        wakeup.into_iter().for_each(|wakeup| wakeup.wake(irq));
+        wakeup.map(|wakeup| wakeup.wake(irq)).is_some()
     }
 
     /// Wakes the highest throttled thread if there is time for it. That one may be unable to run, so

@@ -128,8 +128,8 @@ impl KeyAdapter<'_> for ById {
 struct Members {
     by_id: RBTree<ById>,
     count: usize,
-    /// The members from this key on may not have the proxy's priority yet.
-    next: u64,
+    /// The members from this one on may not have the proxy's priority yet.
+    next: Option<NonNull<Member>>,
     /// The priority at which to go on with them: the highest that any of them has or is to get.
     urgency: Priority,
     /// The priority of the proxy when it last changed.
@@ -151,7 +151,7 @@ impl Group {
     /// A group without members.
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
         let (by_id, idle) = (RBTree::new(ById::NEW), Priority::IDLE);
-        let members = Members { by_id, count: 0, next: u64::MAX, urgency: idle, priority: idle };
+        let members = Members { by_id, count: 0, next: None, urgency: idle, priority: idle };
         Ref::new_with(account, || Self {
             proxy: Task::proxy(|proxy, irq| {
                 // SAFETY: the proxy is a field of a group.
@@ -204,7 +204,12 @@ impl Group {
     pub fn remove(&self, thread: &Thread, role: Role) {
         let key = thread.id() * Role::COUNT as u64 + role.0 as u64;
         let mut members = self.members.lock_irq();
-        if let Some(member) = members.by_id.find_mut(&key).remove() {
+        let mut cursor = members.by_id.find_mut(&key);
+        if let Some(member) = cursor.remove() {
+            let successor = cursor.get().map(NonNull::from);
+            if members.next == Some(NonNull::from(&*member)) {
+                members.next = successor;
+            }
             members.count -= 1;
             member.lend(Priority::IDLE);
         }
@@ -237,8 +242,9 @@ impl Group {
     fn begin_spreading(&self, irq: &IrqGuard) {
         let (priority, mut members) = (self.proxy.priority(), self.members.lock_in(irq));
         members.urgency = members.urgency.max(members.priority).max(priority);
-        (members.priority, members.next) = (priority, 0);
-        self.go_on(members.urgency.max(super::level(pawl_sync::NoPreemption::cpu(irq))), irq);
+        (members.priority, members.next) =
+            (priority, members.by_id.front().get().map(NonNull::from));
+        self.go_on(members.urgency.max(super::current().priority()), irq);
     }
 
     /// The caller holds the lock.
@@ -254,12 +260,13 @@ impl Group {
 
     fn spread(&self, irq: &IrqGuard) {
         let mut members = self.members.lock_in(irq);
-        let next = members.by_id.lower_bound(Bound::Included(&members.next)).get().map(|member| {
-            member.lend(members.priority);
-            ById::NEW.get_key(member) + 1
-        });
-        members.next = next.unwrap_or(u64::MAX);
-        match next {
+        if let Some(member) = members.next {
+            // SAFETY: `remove` keeps `next` in the tree.
+            let cursor = unsafe { members.by_id.cursor_from_ptr(member.as_ptr()) };
+            cursor.get().inspect(|member| member.lend(members.priority));
+            members.next = cursor.peek_next().get().map(NonNull::from);
+        }
+        match members.next {
             Some(_) => self.go_on(members.urgency.max(self.spreading.priority()), irq),
             None => members.urgency = Priority::IDLE,
         }

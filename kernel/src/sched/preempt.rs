@@ -129,6 +129,16 @@ pub(crate) fn reschedule_once_if_due(irq: &mut IrqGuard) {
     }
 }
 
+/// [`reschedule_once_if_due`], but it lets interrupts in before the switch.
+#[inline(always)]
+pub(crate) fn reschedule_after_long_step(irq: &mut IrqGuard) {
+    if cpu::counter() == INTERRUPTS {
+        admit_interrupts(irq);
+        cpu::set_counter_bits::<NO_RESCHEDULE>();
+        switch::reschedule(irq);
+    }
+}
+
 #[inline(never)]
 fn reschedule(irq: &mut IrqGuard) {
     admit_interrupts(irq);

@@ -296,7 +296,7 @@ fn set_timeout(deadline: Instant, irq: &IrqGuard) {
     // If it is pending, `with_timeout` has set it, perhaps at a priority that has changed since.
     if !current().timeout.refile(irq) {
         // SAFETY: the callers cancel it, and a thread is freed a grace period after its end.
-        unsafe { current().timeout.start_in_place(deadline, irq) };
+        unsafe { current().timeout.start_in_place(time::ahead_of(deadline), irq) };
     }
 }
 
@@ -446,8 +446,10 @@ pub fn with_brief_timeout<R>(
     irq: &mut IrqGuard,
     work: impl FnOnce(&mut IrqGuard) -> R,
 ) -> R {
-    // SAFETY: as in `set_timeout`.
-    if deadline != Instant::NEVER && !unsafe { current().timeout.start_briefly(deadline, irq) } {
+    if deadline != Instant::NEVER
+        // SAFETY: as in `set_timeout`.
+        && !unsafe { current().timeout.start_briefly(time::ahead_of(deadline), irq) }
+    {
         set_timeout(deadline, irq);
         irq.pause();
     }

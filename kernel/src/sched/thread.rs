@@ -9,7 +9,6 @@ use intrusive_collections::RBTreeLink;
 use pawl_abi::info::{self, ThreadInfo, ThreadState};
 use pawl_abi::{CpuSet, Error, Priority};
 use pawl_sched::{Activity, Entity};
-use pawl_sync::NoPreemption;
 use pawl_sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU16, AtomicU64};
 
 use super::group::{Member, Role};
@@ -156,7 +155,7 @@ impl Thread {
                 // SAFETY: the timer is a field of a thread.
                 unsafe { Ref::<Self>::around(timer, offset_of!(Self, timeout)) }
                     .task
-                    .expire(now, irq)
+                    .expire(time::horizon(now), irq)
             }),
             propagation: Timer::new(|timer, _, irq| {
                 // SAFETY: the timer is a field of a thread.
@@ -222,9 +221,9 @@ impl Thread {
     }
 
     /// Has the change in the priority of this thread, which waits, passed on as deferred work. That
-    /// ranks no lower than what this CPU runs, so the thread that made the change sees its effect.
+    /// ranks no lower than the running thread, which so sees the effect of its own change.
     pub(crate) fn defer_propagation(&self, urgency: Priority, irq: &IrqGuard) {
-        let urgency = urgency.max(switch::level(irq.cpu()));
+        let urgency = urgency.max(current().priority());
         // SAFETY: the thread cannot leave its wait meanwhile, and cancels both before it ends.
         unsafe {
             self.propagation.defer(urgency, irq);
@@ -255,16 +254,15 @@ impl Thread {
 
     /// Helps it out of a short critical section that others wait for, until it calls
     /// [`relax`](Self::relax): it may overdraw its budget a little, and use `cpus` besides its own.
-    pub(crate) fn expedite(&self, cpus: CpuSet, irq: &mut IrqGuard) {
+    /// Returns whether it was throttled.
+    pub(crate) fn expedite(&self, cpus: CpuSet, irq: &mut IrqGuard) -> bool {
         if self.is_expedited.swap(true, SeqCst) {
-            return;
+            return false;
         }
         if cpus.has_several() {
             self.place(&|placement| placement.lent = cpus);
         }
-        if let Some(budget) = &self.meter.budget {
-            budget.admit(self, irq);
-        }
+        self.meter.budget.as_ref().is_some_and(|budget| budget.admit(self, irq))
     }
 
     /// Ends [`expedite`](Self::expedite). It must be the calling thread.

@@ -182,7 +182,8 @@ fn check_and_carry_out(
         }
     }
     irq.pause();
-    carry_out(exchange, slots, until(extras.deadline), irq)
+    let wait = until(extras.deadline);
+    sched::with_timeout(wait.deadline(), irq, |irq| carry_out(exchange, slots, wait, irq))
 }
 
 /// The ordinary path.
@@ -227,6 +228,7 @@ fn look_up(ticket: u64, right: Rights, irq: &mut IrqGuard) -> Status {
     } else {
         sched::current().user.peer.set_to_call(ticket, endpoint);
     }
+    irq.pause();
     Ok(())
 }
 

@@ -81,7 +81,11 @@ pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
     table[Call::FutexWait as usize] = handler!(futex::futex_wait);
     table[Call::FutexWake as usize] = handler!(futex::futex_wake);
     table[Call::FutexLock as usize] = handler!(futex::lock_mutex);
-    table[Call::FutexUnlock as usize] = handler!(waking futex::unlock_mutex);
+    table[Call::FutexUnlock as usize] = handler!(unlock_mutex, |slots, _, irq| {
+        let status = futex::unlock_mutex(slots, irq);
+        preempt::reschedule_after_long_step(irq);
+        status
+    });
     table[Call::SemaphoreAcquire as usize] = handler!(futex::acquire_unit);
     table[Call::SemaphoreRelease as usize] = handler!(waking futex::release_unit);
     table[Call::RwLockAcquire as usize] = handler!(futex::lock_rw);

@@ -31,6 +31,9 @@ use crate::{arch, latency, sched};
 /// A lower timer that is this many nanoseconds away would interrupt a woken thread before it got to run.
 const IMMINENT: u64 = 2_000;
 
+/// The setting of a timer whose interrupt is on its way.
+const AT_ONCE: u64 = 1;
+
 /// `Relaxed` throughout: only its CPU writes it, with interrupts off, so it pairs with nothing.
 struct Hardware {
     /// When it will interrupt. While the handler runs it is 0, which keeps others from setting it.
@@ -62,7 +65,7 @@ impl Hardware {
 
     #[inline(always)]
     fn program_at(&self, deadline: Instant, now: Instant) {
-        self.programmed.store(deadline.as_nanos().max(1), Relaxed);
+        self.programmed.store(deadline.as_nanos().max(AT_ONCE), Relaxed);
         match deadline.as_nanos().checked_sub(now.as_nanos()) {
             _ if deadline == Instant::NEVER => stop_timer(),
             Some(nanos @ 1..) => set_timer(nanos),
@@ -72,7 +75,11 @@ impl Hardware {
 
     #[inline(never)]
     fn program(&self, deadline: Instant) {
-        self.program_at(deadline, if deadline == Instant::ZERO { deadline } else { now() });
+        if deadline != Instant::ZERO {
+            self.program_at(deadline, now());
+        } else if self.programmed.load(Relaxed) != AT_ONCE {
+            self.program_at(deadline, deadline);
+        }
     }
 }
 
@@ -117,6 +124,8 @@ pub fn expire_timers(irq: &mut IrqGuard) {
         if hardware.meter() <= now {
             hardware.meter.store(u64::MAX, Relaxed);
             sched::read_meter(now, irq);
+            end_step(irq);
+            continue;
         }
         sched::clear_watermark(cpu);
         let (level, mut queue) = (sched::level(cpu), QUEUES.of(cpu).lock_in(irq));
@@ -132,8 +141,7 @@ pub fn expire_timers(irq: &mut IrqGuard) {
                 if let Some(due) = queue.take_due(now, level) {
                     drop(queue);
                     due.run(now, irq);
-                    latency::preemption_point();
-                    irq.pause();
+                    end_step(irq);
                     continue;
                 }
                 next = queue.timers.earliest_from(level);
@@ -162,6 +170,12 @@ pub fn expire_timers(irq: &mut IrqGuard) {
     }
 }
 
+#[inline(always)]
+fn end_step(irq: &mut IrqGuard) {
+    latency::preemption_point();
+    irq.pause();
+}
+
 /// Runs a due timer of another CPU that shares its queue. If there is none for `level`, returns when
 /// there will be, and leaves the lower ones to the other CPUs.
 #[cold]
@@ -178,8 +192,7 @@ fn serve_shared_queues(
         if let Some(due) = queue.take_due(now, level) {
             drop(queue);
             due.run(now, irq);
-            latency::preemption_point();
-            irq.pause();
+            end_step(irq);
             return None;
         }
         let first = queue.timers.earliest_from(level);

@@ -2,6 +2,7 @@
 
 mod clock;
 mod expiry;
+mod lead;
 mod timer;
 
 use core::time::Duration;
@@ -12,6 +13,7 @@ pub use expiry::interrupt_count;
 pub(crate) use expiry::{
     clear_meter, drop_stale_deadline, expire_timers, interrupt_now, set_meter,
 };
+pub(crate) use lead::{ahead_of, horizon, measure_lead, wait_out};
 use pawl_abi::Instant;
 pub use timer::Timer;
 

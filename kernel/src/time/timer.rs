@@ -204,6 +204,18 @@ impl Timer {
     /// # Safety
     /// As for `start_in_place`.
     pub(crate) unsafe fn defer(&self, mut priority: Priority, irq: &IrqGuard) -> bool {
+        if let Some((_, mut queue)) = self.lock_queue(irq).filter(|(cpu, _)| *cpu == irq.cpu()) {
+            if self.filed.get().priority < priority {
+                self.set_priority(priority);
+                // SAFETY: it is in this queue, and stays this queue's.
+                unsafe {
+                    queue.remove(self);
+                    queue.insert(self, Instant::ZERO);
+                }
+                expiry::interrupt_by(Instant::ZERO, irq);
+            }
+            return true;
+        }
         let mut was_pending = false;
         // SAFETY: the caller's promise.
         while !unsafe { self.try_start(Instant::ZERO, Some(priority), irq) } {

@@ -101,6 +101,12 @@ pub unsafe trait Platform: Sized + 'static {
     /// The monotonic clock.
     fn now() -> Instant;
 
+    /// Called by a thread whose wait has timed out. A platform that calls [`Task::expire`] a little
+    /// early, to make up for the time that waking takes, returns from here once `deadline` has passed.
+    fn wait_out(deadline: Instant, irq: &mut IrqGuard<Self>) {
+        let _ = (deadline, irq);
+    }
+
     /// How often a CPU polls a spinlock before it calls [`halt_while`](Self::halt_while).
     fn spin_limit() -> u32 {
         u32::MAX

@@ -106,6 +106,7 @@ impl Futexes {
         irq: &mut IrqGuard,
         attempt: &dyn Fn(&Table, &mut IrqGuard) -> Result<Attempt, Error>,
     ) -> Result<(), Error> {
+        let mut is_first_try = true;
         let step = |irq: &mut IrqGuard| {
             if sched::current().is_killed() {
                 return Err(Error::Interrupted);
@@ -117,7 +118,10 @@ impl Futexes {
             let Attempt::Wait { queue, note, owner } = attempt(&table, irq)? else { return Ok(()) };
             let owner = owner.map(|owner| table.find_owner(owner, irq)).transpose()?;
             if turnstile.kind() == Kind::Monitor {
-                owner.inspect(|owner| owner.expedite(owner.user.process().cpus(), irq));
+                // Waking a throttled owner is enough for one step.
+                if owner.is_some_and(|owner| owner.expedite(owner.user.process().cpus(), irq)) {
+                    return Err(Error::Changed);
+                }
             } else if let Some(since) = table.begin_waiting(turnstile, wait)
                 && owner.is_some_and(|owner| table.is_waiting(owner))
             {
@@ -126,6 +130,18 @@ impl Futexes {
                 return Err(Error::Changed);
             }
             if owner.is_some() {
+                // Those who wait already have a new owner to boost, which is a step of its own. It is
+                // taken only once, or an owner that keeps changing could keep the caller out.
+                if turnstile.kind().queues() > 1
+                    && table.owner(turnstile).is_none()
+                    && table.is_shared(turnstile)
+                    && core::mem::take(&mut is_first_try)
+                {
+                    table.pass_ownership(turnstile, owner, irq);
+                    drop(table);
+                    self.follow_owner(turnstile, irq);
+                    return Err(Error::Changed);
+                }
                 table.set_owner(turnstile, owner, irq);
             }
             let mut line = turnstile.queues[queue].lock(irq);

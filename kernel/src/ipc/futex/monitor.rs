@@ -9,7 +9,7 @@
 use pawl_abi::Error;
 use pawl_abi::futex::{CONDITIONS, CONTENDED, awaited, holds};
 
-use super::{Attempt, Futexes, Kind, own_handle, owner_in, persist};
+use super::{Attempt, Futexes, Kind, Turnstile, own_handle, owner_in, persist};
 use crate::ipc::SUCCESS;
 use crate::mm::UserPair;
 use crate::sched::{self, Thread};
@@ -64,8 +64,13 @@ impl Futexes {
         if conditions & !CONDITIONS != 0 {
             return Err(Error::InvalidArgument);
         }
-        let result = persist(irq, |irq| self.hand_monitor_over(word, conditions, irq));
-        irq.pause();
+        let result = self.with(Kind::Monitor, word.address(), irq, |turnstile, irq| {
+            irq.pause();
+            let result =
+                persist(irq, |irq| self.hand_monitor_over(turnstile, word, conditions, irq));
+            self.follow_owner(turnstile, irq);
+            result
+        });
         // Nobody expedites it again, since no word names it.
         sched::current().relax(irq);
         result
@@ -73,6 +78,7 @@ impl Futexes {
 
     fn hand_monitor_over(
         &self,
+        turnstile: &Turnstile,
         word: UserPair,
         conditions: u64,
         irq: &mut IrqGuard,
@@ -81,9 +87,6 @@ impl Futexes {
         if owner_in(held).is_none_or(|owner| u64::from(owner.raw()) != own_handle()) {
             return Err(Error::Denied);
         }
-        let Some(turnstile) = table.find(Kind::Monitor, word.address()) else {
-            return word.replace(held, conditions);
-        };
         let (mut best, mut marks, mut others_wait) = (None, 0, false);
         for (condition, queue) in (0..).zip(&turnstile.queues) {
             let line = queue.lock(irq);
@@ -97,7 +100,7 @@ impl Futexes {
         }
         let Some((_, _, condition)) = best else {
             word.replace(held, conditions | marks)?;
-            table.set_owner(turnstile, None, irq);
+            table.pass_ownership(turnstile, None, irq);
             return Ok(());
         };
         let mut line = turnstile.queues[condition as usize].lock(irq);
@@ -114,7 +117,7 @@ impl Futexes {
         let new = u64::from(heir.user.handle()) | contended | conditions | marks;
         let result = word.replace(held, new).map_err(|_| Error::BadAddress);
         if result.is_ok() {
-            table.set_owner(turnstile, others_wait.then_some(heir), irq);
+            table.pass_ownership(turnstile, others_wait.then_some(heir), irq);
             if others_wait {
                 heir.expedite(heir.user.process().cpus(), irq);
             }

@@ -85,6 +85,25 @@ impl Table<'_> {
         }
     }
 
+    /// Begins a [`set_owner`](Self::set_owner) that would take too long in one step. The caller must
+    /// be a user of the turnstile until it has called [`Futexes::follow_owner`]. The waiters of each
+    /// queue go on boosting the caller until then, if they did before.
+    pub fn pass_ownership(
+        &self,
+        turnstile: &Turnstile,
+        owner: Option<&Thread>,
+        irq: &mut IrqGuard,
+    ) {
+        // A thread that is not bound to call `follow_owner` could end while the queues still name it.
+        if turnstile.owner.get().is_some_and(|former| former != sched::current().as_ptr())
+            && !turnstile.is_owner_admitting.get()
+        {
+            self.set_owner(turnstile, owner, irq);
+        } else {
+            self.record_owner(turnstile, owner);
+        }
+    }
+
     /// The part of `set_owner` that leaves the queues to the caller. Returns whether it is a change.
     #[inline(always)]
     pub fn record_owner(&self, turnstile: &Turnstile, owner: Option<&Thread>) -> bool {
@@ -92,6 +111,7 @@ impl Table<'_> {
         if former == turnstile.owner.get() {
             return false;
         }
+        turnstile.is_owner_admitting.set(false);
         // SAFETY: the lock is held, and a turnstile is in the list of its owner and in no other.
         unsafe {
             if let Some(former) = former {
@@ -146,6 +166,17 @@ impl Table<'_> {
 }
 
 impl Futexes {
+    /// Finishes [`Table::pass_ownership`], a queue at a time. The owner may change again meanwhile.
+    pub(super) fn follow_owner(&self, turnstile: &Turnstile, irq: &mut IrqGuard) {
+        for queue in &turnstile.queues[..turnstile.kind().queues()] {
+            irq.pause();
+            let table = self.lock(irq);
+            // SAFETY: a thread gives up its turnstiles before it ends.
+            unsafe { queue.lock(irq).set_owner(table.owner(turnstile)) };
+        }
+        irq.pause();
+    }
+
     /// Breaks the cycle, if the caller, which began to wait at `since`, would wait for itself.
     pub(super) fn look_for_cycle(&self, since: u64, irq: &mut IrqGuard) -> Result<(), Error> {
         let Some(me) = Handle::from_raw(sched::current().user.handle()) else { return Ok(()) };

@@ -2,7 +2,8 @@
 //! waiting when it came. A writer that holds the lock inherits from all who wait.
 //!
 //! Whoever frees the lock, or was a waiter that may have kept others out, admits the next waiters. It
-//! does so one in each step, and inherits from the rest until it is done.
+//! does so one in each step. It inherits from the rest until it is done, unless another thread that is
+//! at the same work does.
 
 use core::cell::Cell;
 use core::ptr::{self, NonNull};
@@ -128,12 +129,23 @@ impl Futexes {
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
         let (me, mut first) = (sched::current(), Some(table));
+        let resign = |table: &Table| {
+            if turnstile.owner.get() == Some(me.as_ptr()) {
+                turnstile.is_owner_admitting.set(false);
+                if !word.load().is_ok_and(|seen| seen & !CONTENDED == own_handle()) {
+                    table.record_owner(turnstile, None);
+                }
+            }
+        };
         let result = loop {
             let step = persist(irq, |irq| {
                 let table = first.take().unwrap_or_else(|| self.lock(irq));
                 let step = Admission { table: &table, turnstile, word }.step(irq);
-                if matches!(step, Ok(Progress::More) | Err(Error::Changed)) {
+                if !matches!(step, Ok(Progress::More) | Err(Error::Changed)) {
+                    resign(&table);
+                } else if !turnstile.is_owner_admitting.get() {
                     table.set_owner(turnstile, Some(&me), irq);
+                    turnstile.is_owner_admitting.set(true);
                 }
                 step
             });
@@ -142,12 +154,10 @@ impl Futexes {
                 result => break result.map(drop),
             }
         };
-        let table = self.lock(irq);
-        if turnstile.owner.get() == Some(me.as_ptr())
-            && !word.load().is_ok_and(|seen| seen & !CONTENDED == own_handle())
-        {
-            table.set_owner(turnstile, None, irq);
+        if result == Err(Error::Changed) {
+            resign(&self.lock(irq));
         }
+        self.follow_owner(turnstile, irq);
         result
     }
 }
@@ -268,7 +278,7 @@ impl Admission<'_> {
         if !others_wait {
             _ = self.word.replace(held | CONTENDED, held);
         }
-        self.table.set_owner(self.turnstile, others_wait.then_some(heir), irq);
+        self.table.pass_ownership(self.turnstile, others_wait.then_some(heir), irq);
         wakeup.into_iter().for_each(|wakeup| wakeup.with_note(SUCCESS).wake(irq));
         Ok(Progress::Done)
     }

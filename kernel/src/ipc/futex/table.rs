@@ -29,6 +29,8 @@ pub struct Turnstile {
     /// The thread that inherits from the waiters, and the place in its list of such turnstiles.
     pub(super) owner: Cell<Option<NonNull<Thread>>>,
     pub(super) owned: LinkedListLink,
+    /// Whether `owner` does not hold the rw-lock, but is admitting its waiters.
+    pub(super) is_owner_admitting: Cell<bool>,
     /// The writers that wait for an rw-lock, oldest first.
     pub(super) writers: UnsafeCell<LinkedList<Writers>>,
 }
@@ -49,6 +51,7 @@ impl Turnstile {
             next_spare: Cell::new(None),
             owner: Cell::new(None),
             owned: LinkedListLink::new(),
+            is_owner_admitting: Cell::new(false),
             writers: UnsafeCell::new(LinkedList::new(Writers::NEW)),
         })
     }
@@ -108,6 +111,11 @@ impl Table<'_> {
 
     pub fn is_listed(&self, turnstile: &Turnstile) -> bool {
         turnstile.is_listed.get()
+    }
+
+    /// Whether a thread other than the caller uses the turnstile.
+    pub fn is_shared(&self, turnstile: &Turnstile) -> bool {
+        turnstile.users.get() > 1
     }
 
     /// A number that is greater than any that was returned before.

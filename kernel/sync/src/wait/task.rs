@@ -289,6 +289,9 @@ impl<P: Platform> Task<P> {
             Some(why) => {
                 core::hint::cold_path();
                 self.given_up.set(None);
+                if why == WaitError::TimedOut {
+                    P::wait_out(self.wait.get().deadline, irq);
+                }
                 Err(why)
             }
         }
