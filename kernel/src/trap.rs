@@ -33,30 +33,33 @@ pub enum Interrupt {
 pub unsafe fn interrupt(interrupt: Interrupt, from_user: bool) {
     // SAFETY: the caller's promise.
     let mut irq = unsafe { preempt::enter_kernel() };
-    preempt::as_hardirq(|| {
-        let subject = || match interrupt {
-            Interrupt::Device(vector) => (irq::gsi_at(vector).0.into(), 0),
-            Interrupt::Timer => (events::TIMER, 0),
-            Interrupt::Ipi(_) => (events::IPI, 0),
-        };
-        trace::record(Kind::InterruptEnter, subject);
-        match interrupt {
-            Interrupt::Device(vector) => {
-                irq::handle(vector, &mut irq);
-                end_of_interrupt();
+    preempt::as_hardirq(
+        #[inline(always)]
+        || {
+            let subject = || match interrupt {
+                Interrupt::Device(vector) => (irq::gsi_at(vector).0.into(), 0),
+                Interrupt::Timer => (events::TIMER, 0),
+                Interrupt::Ipi(_) => (events::IPI, 0),
+            };
+            trace::record(Kind::InterruptEnter, subject);
+            match interrupt {
+                Interrupt::Device(vector) => {
+                    irq::handle(vector, &mut irq);
+                    end_of_interrupt();
+                }
+                Interrupt::Timer => {
+                    // First, so that devices get in between one expiry and the next.
+                    end_of_interrupt();
+                    time::expire_timers(&mut irq);
+                }
+                Interrupt::Ipi(ipi) => {
+                    end_of_interrupt();
+                    smp::receive(ipi, &irq);
+                }
             }
-            Interrupt::Timer => {
-                // First, so that devices get in between one expiry and the next.
-                end_of_interrupt();
-                time::expire_timers(&mut irq);
-            }
-            Interrupt::Ipi(ipi) => {
-                end_of_interrupt();
-                smp::receive(ipi, &irq);
-            }
-        }
-        trace::record(Kind::InterruptExit, subject);
-    });
+            trace::record(Kind::InterruptExit, subject);
+        },
+    );
     softirq::run_pending(&mut irq);
     preempt::reschedule_once_if_due(&mut irq);
     if from_user {

@@ -20,16 +20,14 @@ impl<Lock> Scheduler<Lock> {
     pub unsafe fn wake(&self, machine: impl Machine<Lock = Lock>, entity: NonNull<Entity>) {
         let (thread, cpu) = (Thread(entity), machine.cpu());
         // The usual case needs no choice of CPU: both it and the thread that it meets are pinned here.
-        if thread.state.is_blocked_at_home(cpu) {
-            let here = self.lock(machine, cpu);
-            if thread.state.is_blocked_at_home(cpu)
-                && !(thread.movable.get() || here.heir.get().movable.get())
-            {
-                here.admit(thread);
-                return here.unlock();
-            }
-            here.unlock();
+        let here = self.lock(machine, cpu);
+        if thread.state.is_blocked_at_home(cpu)
+            && !(thread.movable.get() || here.heir.get().movable.get())
+        {
+            here.admit_with(thread, || machine.reschedule_here());
+            return here.unlock();
         }
+        here.unlock();
         self.wake_anywhere(machine, thread);
     }
 

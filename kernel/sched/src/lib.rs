@@ -59,6 +59,11 @@ pub unsafe trait Machine: Copy {
     /// Makes `cpu` call [`Scheduler::reschedule`] as soon as it can.
     fn request_reschedule(self, cpu: CpuId);
 
+    /// [`request_reschedule`](Self::request_reschedule) of the calling CPU.
+    fn reschedule_here(self) {
+        self.request_reschedule(self.cpu());
+    }
+
     /// The thread that `cpu` runs has a new priority.
     fn running_priority_changed(self, cpu: CpuId);
 

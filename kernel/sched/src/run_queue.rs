@@ -156,7 +156,7 @@ impl<M: Machine> Locked<'_, M> {
     #[inline(always)]
     pub fn offer_if_movable(&self, thread: Thread, end: End) {
         if thread.movable.get() {
-            self.offer_to_others(thread, end);
+            self.out_of_line(move |this| this.offer_to_others(thread, end));
         }
     }
 
@@ -164,11 +164,18 @@ impl<M: Machine> Locked<'_, M> {
     pub fn dequeue(&self, thread: Thread) {
         self.waiting.remove(thread.waiting(), thread.priority.get());
         if thread.movable.get() {
-            self.withdraw_offer(thread);
+            self.out_of_line(move |this| this.withdraw_offer(thread));
         }
     }
 
-    #[cold]
+    /// Calls `work`, which is rare. It gets a copy of the guard, so that this one can stay in registers.
+    #[inline(always)]
+    fn out_of_line(&self, work: impl FnOnce(&Self)) {
+        let &Self { scheduler, machine, cpu, queue } = self;
+        core::hint::cold_path();
+        work(&core::mem::ManuallyDrop::new(Self { scheduler, machine, cpu, queue }));
+    }
+
     #[inline(never)]
     fn offer_to_others(&self, thread: Thread, end: End) {
         let was_empty = self.movable.first().is_none();
@@ -180,7 +187,6 @@ impl<M: Machine> Locked<'_, M> {
         }
     }
 
-    #[cold]
     #[inline(never)]
     fn withdraw_offer(&self, thread: Thread) {
         self.advance_cursors(thread);
@@ -194,8 +200,14 @@ impl<M: Machine> Locked<'_, M> {
 
     #[inline(always)]
     pub fn set_heir(&self, thread: Thread) {
+        self.set_heir_at(thread, thread.priority.get());
+    }
+
+    /// For a caller that has read the thread's priority already.
+    #[inline(always)]
+    pub fn set_heir_at(&self, thread: Thread, priority: Priority) {
         self.heir.set(thread);
-        self.level.store(thread.priority.get().get(), SeqCst);
+        self.level.store(priority.get(), SeqCst);
     }
 
     /// Makes the first waiting thread the heir, in place of one that the caller has dealt with.
@@ -223,11 +235,17 @@ impl<M: Machine> Locked<'_, M> {
     /// old heir.
     #[inline(always)]
     pub fn admit(&self, thread: Thread) -> Thread {
+        self.admit_with(thread, || self.machine.request_reschedule(self.cpu))
+    }
+
+    /// [`admit`](Self::admit), with the caller's way to make this queue's CPU reschedule.
+    #[inline(always)]
+    pub fn admit_with(&self, thread: Thread, request_reschedule: impl FnOnce()) -> Thread {
         thread.state.set(State::Runnable);
         let heir = self.heir.get();
         let (loser, end) = if thread.priority.get() > heir.priority.get() {
             self.set_heir(thread);
-            self.machine.request_reschedule(self.cpu);
+            request_reschedule();
             (heir, End::Front)
         } else {
             (thread, End::Back)

@@ -58,10 +58,11 @@ impl<'a, M: Machine> HandOff<'a, M> {
     #[inline(always)]
     pub unsafe fn commit(self) -> Switch {
         let Self { here, current, next } = self;
+        let priority = next.priority.get();
+        here.bookmark_at_back(next);
+        here.set_heir_at(next, priority);
         current.state.block_at_home(here.cpu);
         next.state.set(State::Runnable);
-        here.set_heir(next);
-        here.bookmark_at_back(next);
         here.remove_bookmark(current);
         here.switch_to(next)
     }

@@ -11,9 +11,10 @@ mod port;
 /// The calling CPU: its number, preemption counter and current thread, and how it waits.
 pub mod cpu {
     pub use super::port::cpu::{
-        add_to_counter, clear_counter_bits, counter, current, halt_forever, halt_until_interrupt,
-        halt_until_kicked, hardware_id, id, interrupts_off, interrupts_on, program_counter,
-        set_counter_bits, set_current, spin_limit, subtract_from_counter, take_from_counter,
+        add_to_counter, clear_counter_bits, counter, counter_is, current, halt_forever,
+        halt_until_interrupt, halt_until_kicked, hardware_id, id, interrupts_off, interrupts_on,
+        program_counter, set_counter_bits, set_current, spin_limit, subtract_from_counter,
+        take_from_counter,
     };
 }
 
@@ -27,7 +28,8 @@ pub mod context {
 /// Page tables and the layout of the address space.
 pub mod paging {
     pub use super::port::paging::{
-        DIRECT_MAP, ELF_MACHINE, KERNEL_STACKS, PageTable, TABLE_SPAN, USER_END, flush_kernel_page,
+        DIRECT_MAP, ELF_MACHINE, KERNEL_STACKS, PageTable, TABLE_SPAN, USER_END, Walk,
+        flush_kernel_page,
     };
 }
 

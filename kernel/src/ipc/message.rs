@@ -6,9 +6,10 @@
 
 use core::cell::Cell;
 
+use pawl_abi::Plain;
 use pawl_abi::syscall::{Extras, MESSAGE_WORDS, SLOTS};
 
-use crate::mm::UserAddr;
+use crate::mm::{Unreachable, UserAddr};
 use crate::object::Capability;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Task};
@@ -24,6 +25,14 @@ pub struct Parcel {
     pub incoming: Cell<Option<Capability>>,
     /// Bytes came, and the buffer for them could not be written.
     pub is_undeliverable: Cell<bool>,
+}
+
+impl Default for Parcel {
+    #[inline(always)]
+    fn default() -> Self {
+        let (outgoing, incoming) = (Cell::new(None), Cell::new(None));
+        Self { extras: Extras::zeroed(), outgoing, incoming, is_undeliverable: Cell::new(false) }
+    }
 }
 
 impl Parcel {
@@ -89,20 +98,23 @@ impl<'a> Side<'a> {
     #[inline(always)]
     pub fn push_bytes(self, parcel: &Parcel, receiver: Side, irq: &IrqGuard) -> Option<u64> {
         let (from, length) = (UserAddr(parcel.extras.send_address), parcel.extras.send_length);
-        let (to, count) = match receiver.parcel() {
-            Some(to) => (to, length.min(to.extras.receive_capacity) as usize),
-            None => (parcel, 0),
+        let Some(to) = receiver.parcel().filter(|_| length != 0) else {
+            return from.probe(length as usize).ok().map(|()| length);
         };
-        if count != length as usize {
-            from.probe(length as usize).ok()?;
+        let mut count = length as usize;
+        if length > to.extras.receive_capacity {
+            core::hint::cold_path();
+            from.probe(count).ok()?;
+            count = to.extras.receive_capacity as usize;
+            if count == 0 {
+                return Some(length);
+            }
         }
-        let (space, address) = (&receiver.thread.user.process().space, to.extras.receive_address);
-        let is_reachable = space.visit(address, count, true, irq, |offset, bytes, count| {
-            // SAFETY: `visit` lends that many bytes of the receiver's memory.
-            unsafe { from.offset(offset).read_to(bytes, count) }
-        });
-        if !is_reachable.ok()? {
-            to.is_undeliverable.set(true);
+        let (user, address) = (&receiver.thread.user, to.extras.receive_address);
+        match user.process().space.copy_in(from, address, count, &user.peer.last_buffer, irq) {
+            Ok(()) => {}
+            Err(Unreachable::Own) => return None,
+            Err(Unreachable::Remote) => to.is_undeliverable.set(true),
         }
         Some(length)
     }
@@ -112,13 +124,13 @@ impl<'a> Side<'a> {
         let (from, length) = (parcel.extras.send_address, parcel.extras.send_length);
         let Some(to) = receiver.parcel() else { return Some(length) };
         let count = length.min(to.extras.receive_capacity) as usize;
-        let (space, address) = (&self.thread.user.process().space, to.extras.receive_address);
-        let is_reachable = space.visit(from, count, false, irq, |offset, bytes, count| {
-            // SAFETY: `visit` lends that many bytes of the sender's memory.
-            unsafe { UserAddr(address).offset(offset).write_from(bytes, count) }
-        });
-        to.is_undeliverable.set(is_reachable.is_err());
-        (is_reachable != Ok(false)).then_some(length)
+        if count == 0 {
+            return Some(length);
+        }
+        let buffer = UserAddr(to.extras.receive_address);
+        let copied = self.thread.user.process().space.copy_out(from, buffer, count, irq);
+        to.is_undeliverable.set(copied == Err(Unreachable::Own));
+        (copied != Err(Unreachable::Remote)).then_some(length)
     }
 
     /// Delivers all but the bytes, of which there were `length`, and the capability.

@@ -10,7 +10,7 @@ use pawl_sync::atomic::AtomicUsize;
 
 use super::message::Side;
 use super::{Endpoint, Parcel, SUCCESS};
-use crate::mm::Ref;
+use crate::mm::{Ref, Translation};
 use crate::sched::{self, Role, Thread};
 use crate::sync::{IrqGuard, Task, Wait, Wakeup};
 use crate::syscall::Slots;
@@ -18,21 +18,24 @@ use crate::trace;
 
 /// Only the thread itself calls its methods, once it has started.
 pub struct Peer {
-    called: Recent,
-    attended: Recent,
+    called: Recent<4>,
+    attended: Recent<1>,
     /// The endpoints on which it has received last, one for each of [`Role::SERVER`].
     served: [Served; Role::SERVER.len()],
     /// Which of those is `attended`.
     latest: AtomicUsize,
-    /// Whoever may end the thread's wait may use it too.
+    /// Whoever may end the thread's wait may use these two as well.
     pub(super) parcel: Cell<Option<NonNull<Parcel>>>,
+    /// The page in which it has received bytes last.
+    pub(super) last_buffer: Cell<Translation>,
 }
 
-/// The endpoint that was used last in one role. Using it again takes no lock and counts no reference.
-struct Recent {
-    /// What the handle table gave as the [ticket](crate::object::Handles::ticket) for it.
-    ticket: Cell<u64>,
-    endpoint: UnsafeCell<Option<Ref<Endpoint>>>,
+/// The endpoints that were used last in one role. Using one again takes no lock and counts no reference.
+/// The low bits of its handle say where an endpoint is kept.
+struct Recent<const N: usize> {
+    /// What the handle table gave as the [ticket](crate::object::Handles::ticket) for each.
+    tickets: [Cell<u64>; N],
+    endpoints: [UnsafeCell<Option<Ref<Endpoint>>>; N],
 }
 
 /// An endpoint that a thread serves, or has served. The tag of its role is the handle that it used.
@@ -64,27 +67,42 @@ impl Served {
     }
 }
 
-impl Recent {
+impl<const N: usize> Recent<N> {
     const fn new() -> Self {
-        Self { ticket: Cell::new(0), endpoint: UnsafeCell::new(None) }
+        Self {
+            tickets: [const { Cell::new(0) }; N],
+            endpoints: [const { UnsafeCell::new(None) }; N],
+        }
     }
 
     #[inline(always)]
-    fn get(&self) -> Option<&Endpoint> {
+    fn get(&self, handle: u64) -> Option<&Endpoint> {
         // SAFETY: the thread replaces it only between exchanges, and only those keep the reference.
-        unsafe { (*self.endpoint.get()).as_deref() }
+        unsafe { (*self.endpoints[handle as usize % N].get()).as_deref() }
     }
 
     #[inline(always)]
     fn has(&self, ticket: u64) -> bool {
-        self.ticket.get() == ticket
+        self.tickets[ticket as usize % N].get() == ticket
     }
 
     #[inline(always)]
-    fn replace(&self, ticket: u64, endpoint: Option<Ref<Endpoint>>) -> Option<Ref<Endpoint>> {
-        self.ticket.set(ticket);
+    fn replace(&self, index: usize, ticket: u64, endpoint: Option<Ref<Endpoint>>) {
+        self.tickets[index % N].set(ticket);
         // SAFETY: see `get`.
-        unsafe { self.endpoint.get().replace(endpoint) }
+        drop(unsafe { self.endpoints[index % N].get().replace(endpoint) });
+    }
+
+    #[inline(always)]
+    fn keep(&self, ticket: u64, endpoint: Ref<Endpoint>) {
+        self.replace(ticket as usize, ticket, Some(endpoint));
+    }
+
+    fn clear(&self, irq: &mut IrqGuard) {
+        for index in 0..N {
+            irq.pause();
+            self.replace(index, 0, None);
+        }
     }
 }
 
@@ -97,6 +115,7 @@ impl Peer {
                 _],
             latest: AtomicUsize::new(0),
             parcel: Cell::new(None),
+            last_buffer: Cell::new(Translation::NONE),
         }
     }
 
@@ -108,7 +127,7 @@ impl Peer {
     /// Chooses the endpoint for [`call`](Self::call).
     #[inline(always)]
     pub fn set_to_call(&self, ticket: u64, endpoint: Ref<Endpoint>) {
-        self.called.replace(ticket, Some(endpoint));
+        self.called.keep(ticket, endpoint);
     }
 
     #[inline(always)]
@@ -140,7 +159,7 @@ impl Peer {
             left.remove_server(&thread, Role::SERVER[former], true, irq);
         }
         self.latest.store(index, SeqCst);
-        self.attended.replace(ticket, Some(endpoint));
+        self.attended.keep(ticket, endpoint);
     }
 
     /// Follows the closing of a handle that could receive on `endpoint`. The threads that received
@@ -167,17 +186,16 @@ impl Peer {
                 served.vacate(role, &mut irq);
             }
         }
-        if peer.attended.ticket.get() as u32 == handle {
-            peer.attended.replace(0, None);
+        if peer.attended.tickets[0].get() as u32 == handle {
+            peer.attended.clear(&mut irq);
         }
     }
 
     /// For a thread that is ending: fails the call that it has not answered, and lets its endpoints go.
     pub fn close(&self, irq: &mut IrqGuard) {
         Self::abandon_caller(irq);
-        irq.pause();
-        self.called.replace(0, None);
-        self.attended.replace(0, None);
+        self.called.clear(irq);
+        self.attended.clear(irq);
         self.served.iter().zip(Role::SERVER).for_each(|(served, role)| served.vacate(role, irq));
     }
 
@@ -196,15 +214,16 @@ impl Peer {
     pub unsafe fn exchange_fast(
         thread: &Thread,
         replies: bool,
+        ticket: u64,
         slots: &Slots,
         parcel: Option<&Parcel>,
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Option<Result<(), Error>> {
         let (peer, side) = (&thread.user.peer, Side { thread, slots });
+        let endpoint = if replies { peer.attended.get(ticket) } else { peer.called.get(ticket) };
         // SAFETY: the ticket of a role without an endpoint is 0, which no table gives.
-        let endpoint =
-            unsafe { if replies { &peer.attended } else { &peer.called }.get().unwrap_unchecked() };
+        let endpoint = unsafe { endpoint.unwrap_unchecked() };
         match replies {
             false => endpoint.call_fast(side, parcel, wait, irq),
             true => endpoint.reply_fast(side, parcel, wait, irq),
@@ -219,7 +238,7 @@ impl Peer {
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
-        thread.user.peer.called.get().ok_or(Error::BadHandle)?.call(
+        thread.user.peer.called.get(slots[0].get()).ok_or(Error::BadHandle)?.call(
             Side { thread, slots },
             wait,
             irq,
@@ -251,7 +270,7 @@ impl Peer {
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
-        thread.user.peer.attended.get().ok_or(Error::BadHandle)?.receive(
+        thread.user.peer.attended.get(slots[0].get()).ok_or(Error::BadHandle)?.receive(
             answered,
             Side { thread, slots },
             wait,

@@ -1,19 +1,19 @@
 //! One interrupt line. It keeps its vector once it has one, so an interrupt that is still on its way
 //! when the last handler leaves can never reach the handlers of another line.
 
-use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use pawl_abi::image::{Polarity, Trigger};
 use pawl_abi::info::InterruptInfo;
 use pawl_abi::{CpuId, CpuSet, Delivery, Error, Gsi};
-use pawl_sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use pawl_sync::atomic::{AtomicU32, AtomicU64};
 use pawl_sync::{CPUS, NoPreemption, rcu};
 
 use super::steering::Steering;
 use super::storm::{self, Strain};
 use super::{Handler, Request, Route, Vector, Wiring};
 use crate::arch::interrupts::{Pin, VECTORS};
+use crate::ipc::Signal;
 use crate::sync::{IrqGuard, Kernel, RcuList, SpinLock};
 
 const UNASSIGNED: u32 = u32::MAX;
@@ -21,20 +21,21 @@ const UNASSIGNED: u32 = u32::MAX;
 static LINES: [Line; VECTORS] = [const { Line::new() }; VECTORS];
 
 pub(super) struct Action {
-    pub handler: NonNull<dyn Handler>,
+    pub response: Response,
     pub seat: u32,
     pub holds_line: bool,
 }
 
-// SAFETY: a handler is `Sync`.
-unsafe impl Send for Action {}
-// SAFETY: as above.
-unsafe impl Sync for Action {}
+/// What an action does in the interrupt.
+pub(super) enum Response {
+    Run(&'static dyn Handler),
+    /// For a driver in a process. Only that can tell whether its device was the cause.
+    Send(Signal),
+}
 
 pub(super) struct Line {
     gsi: AtomicU32,
     actions: RcuList<Action>,
-    is_level: AtomicBool,
     strain: Strain,
     pub steering: Steering,
     /// `None` while it has no handlers.
@@ -67,7 +68,6 @@ impl Line {
         Self {
             gsi: AtomicU32::new(UNASSIGNED),
             actions: RcuList::new(),
-            is_level: AtomicBool::new(false),
             strain: Strain::new(),
             steering: Steering::new(),
             state: SpinLock::new(None).named("interrupt line"),
@@ -126,7 +126,7 @@ impl Line {
         self.actions.push(action(seat)).map_err(|_| Error::OutOfMemory)?;
         if seats == 0 {
             pin.wire(wiring, self.vector());
-            self.is_level.store(wiring.trigger == Trigger::Level, SeqCst);
+            self.strain.set_trigger(wiring.trigger);
             self.counts.iter().for_each(|count| count.store(0, Relaxed));
             *self.state.lock_irq() =
                 Some(State { pin, wiring, route, shared, seats, holders: 0, has_stormed: false });
@@ -214,10 +214,15 @@ pub fn handle(vector: Vector, irq: &mut IrqGuard) {
             // Before the handler, whose driver may acknowledge from another CPU at once.
             line.update(|state| state.holders |= action.seat);
         }
-        // SAFETY: a handler stays until a grace period after its action has left the list.
-        is_claimed |= unsafe { action.handler.as_ref() }.handle(irq);
+        is_claimed |= match &action.response {
+            Response::Run(handler) => handler.handle(irq),
+            Response::Send(signal) => {
+                signal.send(irq);
+                true
+            }
+        };
     }
-    if line.strain.add(is_claimed, line.is_level.load(SeqCst), irq)
+    if line.strain.add(is_claimed, irq)
         && line.update(|state| core::mem::replace(&mut state.has_stormed, true)) == Some(false)
     {
         storm::report(vector);

@@ -5,9 +5,7 @@ mod nmi;
 mod steering;
 mod storm;
 
-use core::ptr::NonNull;
-
-use line::{Action, Line};
+use line::{Action, Line, Response};
 pub(crate) use line::{gsi_at, handle};
 pub(crate) use nmi::{handle_nmi, report_nmis};
 pub use nmi::{nmi_count, set_nmi_handler};
@@ -17,6 +15,7 @@ use pawl_abi::{CpuSet, Delivery, Error, Gsi};
 pub(crate) use steering::{steer, steer_after_switch};
 
 use crate::arch::interrupts::{Pin, VECTORS};
+use crate::ipc::Signal;
 use crate::sync::{IrqGuard, Mutex};
 use crate::{sched, smp};
 
@@ -119,21 +118,20 @@ pub struct Registration {
 
 /// Adds a handler to a line, and unmasks that.
 pub fn register(request: &Request, handler: &'static dyn Handler) -> Result<Registration, Error> {
-    // SAFETY: it lasts for ever.
-    unsafe { register_in_place(request, handler.into()) }
+    add(request, Response::Run(handler))
 }
 
-/// # Safety
-/// The handler must stay in place until the registration has been dropped.
-pub(crate) unsafe fn register_in_place(
-    request: &Request,
-    handler: NonNull<dyn Handler>,
-) -> Result<Registration, Error> {
+/// [`register`], with a handler that sends `signal`.
+pub(crate) fn forward(request: &Request, signal: Signal) -> Result<Registration, Error> {
+    add(request, Response::Send(signal))
+}
+
+fn add(request: &Request, response: Response) -> Result<Registration, Error> {
     let holds_line = request.acknowledges && request.wiring.trigger == Trigger::Level;
     set_up(|| {
         let vector =
             Line::find(request.wiring.gsi).map_or_else(|| Line::assign(request.wiring.gsi), Ok)?;
-        let seat = Line::at(vector).add(request, |seat| Action { handler, seat, holds_line })?;
+        let seat = Line::at(vector).add(request, |seat| Action { response, seat, holds_line })?;
         Ok(Registration { vector, seat })
     })
 }

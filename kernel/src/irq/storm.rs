@@ -5,6 +5,7 @@
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use pawl_abi::Instant;
+use pawl_abi::image::Trigger;
 use pawl_sync::atomic::{AtomicBool, AtomicU32};
 
 use super::{Vector, gsi_at};
@@ -28,6 +29,8 @@ static REPORTER: Tasklet = Tasklet::new(|| {
 });
 
 pub(super) struct Strain {
+    /// That of an interrupt which a handler claims.
+    price: AtomicU32,
     /// `Relaxed`: only a sum, which pairs with nothing.
     unbooked: AtomicU32,
     /// When the debt will have been paid, in microseconds.
@@ -36,7 +39,15 @@ pub(super) struct Strain {
 
 impl Strain {
     pub const fn new() -> Self {
-        Self { unbooked: AtomicU32::new(0), paid_at: SpinLock::new(0).named("interrupt strain") }
+        Self {
+            price: AtomicU32::new(PRICE_EDGE),
+            unbooked: AtomicU32::new(0),
+            paid_at: SpinLock::new(0).named("interrupt strain"),
+        }
+    }
+
+    pub fn set_trigger(&self, trigger: Trigger) {
+        self.price.store(if trigger == Trigger::Level { PRICE_LEVEL } else { PRICE_EDGE }, SeqCst);
     }
 
     pub fn reset(&self) {
@@ -45,12 +56,8 @@ impl Strain {
 
     /// Counts an interrupt, and returns whether the line storms.
     #[inline(always)]
-    pub fn add(&self, is_claimed: bool, is_level: bool, irq: &IrqGuard) -> bool {
-        let price = match (is_claimed, is_level) {
-            (false, _) => PRICE_UNCLAIMED,
-            (true, true) => PRICE_LEVEL,
-            (true, false) => PRICE_EDGE,
-        };
+    pub fn add(&self, is_claimed: bool, irq: &IrqGuard) -> bool {
+        let price = if is_claimed { self.price.load(SeqCst) } else { PRICE_UNCLAIMED };
         self.unbooked.fetch_add(price, Relaxed) + price >= BATCH && self.book(time::now(), irq)
     }
 

@@ -13,10 +13,11 @@ use core::sync::atomic::Ordering::SeqCst;
 use pawl_abi::image::MAX_MAPPING;
 use pawl_abi::syscall::{MAX_STACK, PAGE_SIZE};
 use pawl_abi::{CpuSet, Error};
+use pawl_sync::atomic::AtomicU64;
 
 use super::mappings::{Mapping, Mappings, PROGRAM};
 use super::{Access, Account, Memory, Placement, Ref, VirtAddr, frame};
-use crate::arch::paging::{PageTable, USER_END};
+use crate::arch::paging::{PageTable, USER_END, Walk};
 use crate::sync::{IrqGuard, Mutex};
 use crate::{sched, smp};
 
@@ -36,12 +37,13 @@ pub struct AddressSpace {
     account: &'static Account,
     /// A mutex, so that a low holder inherits from a high waiter.
     mappings: Mutex<Mappings>,
+    shootdowns: AtomicU64,
 }
 
 impl AddressSpace {
     pub fn new(account: &'static Account) -> Result<Self, Error> {
         let mappings = Mutex::new(Mappings::new()).named("address space");
-        Ok(Self { table: PageTable::new()?, account, mappings })
+        Ok(Self { table: PageTable::new()?, account, mappings, shootdowns: AtomicU64::new(0) })
     }
 
     pub fn page_table(&self) -> PageTable {
@@ -194,33 +196,21 @@ impl AddressSpace {
         }
     }
 
-    /// Lends `copy` the `length` bytes at `address`, a page's worth at a time and each with its offset,
-    /// from whichever address space is loaded. Returns false if they are not all mapped for that.
+    /// Begins to read the page table in software.
     #[inline(always)]
-    pub fn visit(
-        &self,
-        address: u64,
-        length: usize,
-        writes: bool,
-        _: &IrqGuard,
-        mut copy: impl FnMut(usize, *mut u8, usize) -> Result<(), Error>,
-    ) -> Result<bool, Error> {
-        // SAFETY: interrupts are off.
-        let (table, mut offset) = (unsafe { self.table.visit() }, 0);
-        while offset < length {
-            let address = (address as usize).saturating_add(offset);
-            let Some(bytes) = table.translate(VirtAddr::new(address), writes) else {
-                return Ok(false);
-            };
-            let count = (length - offset).min(PAGE_SIZE - address % PAGE_SIZE);
-            copy(offset, bytes.as_ptr(), count)?;
-            offset += count;
-        }
-        Ok(true)
+    pub(super) fn walk<'a>(&self, irq: &'a IrqGuard) -> Walk<'a> {
+        self.table.walk(irq)
+    }
+
+    /// A number that changes between hiding any page and freeing it.
+    #[inline(always)]
+    pub(super) fn shootdowns(&self) -> u64 {
+        self.shootdowns.load(SeqCst)
     }
 
     /// Makes every CPU forget what it has cached of the table.
     fn shoot_down(&self) {
+        self.shootdowns.fetch_add(1, SeqCst);
         let users: CpuSet =
             smp::online().iter().filter(|&cpu| self.table.is_loaded_on(cpu)).collect();
         // A CPU that only borrows the table lets go of it, and is spared the next time.

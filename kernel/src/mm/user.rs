@@ -12,8 +12,8 @@ pub struct UserAddr(pub u64);
 impl UserAddr {
     #[inline]
     fn checked(self, length: usize) -> Result<*mut u8, Error> {
-        let end = self.0.checked_add(length as u64).filter(|&end| end <= USER_END as u64);
-        end.map(|_| self.0 as *mut u8).ok_or(Error::BadAddress)
+        let fits = USER_END.checked_sub(length).is_some_and(|last| self.0 <= last as u64);
+        fits.then_some(self.0 as *mut u8).ok_or(Error::BadAddress)
     }
 
     #[inline(always)]

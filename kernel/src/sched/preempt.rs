@@ -100,10 +100,15 @@ fn enable_softirqs() {
 #[inline(always)]
 pub(crate) fn request_reschedule(target: CpuId, irq: &IrqGuard) {
     if !IS_SMP || target == irq.cpu() {
-        cpu::clear_counter_bits::<NO_RESCHEDULE>();
+        request_reschedule_here();
     } else {
         arch::smp::send(target, Ipi::Reschedule);
     }
+}
+
+#[inline(always)]
+pub(super) fn request_reschedule_here() {
+    cpu::clear_counter_bits::<NO_RESCHEDULE>();
 }
 
 #[inline]
@@ -114,7 +119,7 @@ pub(crate) fn reschedule_pending() -> bool {
 /// Reschedules, if that is due and `irq` is all that holds it back.
 #[inline(always)]
 pub(crate) fn reschedule_if_due(irq: &mut IrqGuard) {
-    if cpu::counter() == INTERRUPTS {
+    if cpu::counter_is::<INTERRUPTS>() {
         reschedule(irq);
     }
 }
@@ -123,7 +128,7 @@ pub(crate) fn reschedule_if_due(irq: &mut IrqGuard) {
 /// Another may be due afterwards.
 #[inline(always)]
 pub(crate) fn reschedule_once_if_due(irq: &mut IrqGuard) {
-    if cpu::counter() == INTERRUPTS {
+    if cpu::counter_is::<INTERRUPTS>() {
         cpu::set_counter_bits::<NO_RESCHEDULE>();
         switch::reschedule(irq);
     }
@@ -132,7 +137,7 @@ pub(crate) fn reschedule_once_if_due(irq: &mut IrqGuard) {
 /// [`reschedule_once_if_due`], but it lets interrupts in before the switch.
 #[inline(always)]
 pub(crate) fn reschedule_after_long_step(irq: &mut IrqGuard) {
-    if cpu::counter() == INTERRUPTS {
+    if cpu::counter_is::<INTERRUPTS>() {
         admit_interrupts(irq);
         cpu::set_counter_bits::<NO_RESCHEDULE>();
         switch::reschedule(irq);

@@ -89,6 +89,11 @@ unsafe impl Machine for Here<'_> {
     }
 
     #[inline(always)]
+    fn reschedule_here(self) {
+        preempt::request_reschedule_here();
+    }
+
+    #[inline(always)]
     fn running_priority_changed(self, cpu: CpuId) {
         if is_steering() {
             self.request_reschedule(cpu);
@@ -420,7 +425,7 @@ impl<'a> Direct<'a> {
     /// As for [`Platform::hand_off`](pawl_sync::Platform::hand_off) to the next thread.
     #[inline(always)]
     pub unsafe fn commit(self, server: &Thread, is_next: bool, priority: Priority) -> Committed {
-        server.timeout.set_priority(priority);
+        server.timeout.set_own_priority(priority);
         self.0.set_priority(is_next, priority);
         // SAFETY: the caller's promise.
         let _ = unsafe { self.0.commit() };

@@ -3,11 +3,10 @@
 //! A call or a reply first tries the fast path, which is inlined into its handler. Everything else is
 //! one function that is not.
 
-use core::cell::Cell;
 use core::mem::ManuallyDrop;
 
 use pawl_abi::syscall::{Extras, MESSAGE_BYTES};
-use pawl_abi::{Error, Instant, Rights};
+use pawl_abi::{Error, Instant, Plain, Rights};
 
 use super::{Slots, Status, install, until};
 use crate::ipc::{Endpoint, Parcel, Peer, has_passed, is_fast};
@@ -77,11 +76,9 @@ fn begin(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
     {
         return status;
     }
+    // This holds a second copy of the fast path, for messages with extras.
     core::hint::cold_path();
-    match exchange {
-        Exchange::Call => begin_call(slots, irq),
-        _ => begin_reply_receive(slots, irq),
-    }
+    begin_any(exchange, slots, irq)
 }
 
 #[inline(always)]
@@ -105,18 +102,7 @@ fn try_fast(
         peer.set_to_call(ticket, endpoint.ok()?);
     }
     // SAFETY: the ticket has just been compared.
-    unsafe { Peer::exchange_fast(&thread, replies, slots, parcel, wait, irq) }
-}
-
-// These two have a copy of the fast path each, for messages with extras.
-#[inline(never)]
-fn begin_call(slots: &Slots, irq: &mut IrqGuard) -> Status {
-    begin_any(Exchange::Call, slots, irq)
-}
-
-#[inline(never)]
-fn begin_reply_receive(slots: &Slots, irq: &mut IrqGuard) -> Status {
-    begin_any(Exchange::ReplyReceive, slots, irq)
+    unsafe { Peer::exchange_fast(&thread, replies, ticket, slots, parcel, wait, irq) }
 }
 
 #[inline(always)]
@@ -124,12 +110,8 @@ fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
     if slots[1].get() == 0 {
         return carry_out(exchange, slots, Wait::FOREVER.interruptible(), irq);
     }
-    let mut parcel = ManuallyDrop::new(Parcel {
-        extras: UserAddr(slots[1].get()).read()?,
-        outgoing: Cell::new(None),
-        incoming: Cell::new(None),
-        is_undeliverable: Cell::new(false),
-    });
+    let mut parcel = ManuallyDrop::new(Parcel::default());
+    UserAddr(slots[1].get()).read_bytes(parcel.extras.as_bytes_mut())?;
     let Extras { deadline, send_length, send_handle, .. } = parcel.extras;
     let sends = exchange != Exchange::Receive;
     if sends && send_length > MESSAGE_BYTES as u64 {
@@ -158,11 +140,16 @@ fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
             )
         },
     );
-    if parcel.outgoing.get_mut().is_some() || parcel.incoming.get_mut().is_some() {
+    if send_handle != 0 || parcel.incoming.get_mut().is_some() || parcel.is_undeliverable.get() {
         core::hint::cold_path();
         unpack_capabilities(&mut parcel, slots, irq);
+        return status.and(if parcel.is_undeliverable.get() {
+            Err(Error::BadAddress)
+        } else {
+            Ok(())
+        });
     }
-    status.and(if parcel.is_undeliverable.get() { Err(Error::BadAddress) } else { Ok(()) })
+    status
 }
 
 #[inline(never)]

@@ -62,7 +62,7 @@ macro_rules! handler {
     };
 }
 
-/// The handler for each number. The last serves every higher one too.
+/// The handler for each number. The last refuses its own, and stands for every higher one.
 pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
     let slow: Handler = handler!(any_slow, |slots, number, irq| dispatch_slow(number, slots, irq));
     let mut table = [slow; LAST_HANDLER + 1];
@@ -99,8 +99,8 @@ pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
     table
 };
 
-/// The calls from this number on are all slow.
-pub const LAST_HANDLER: usize = Call::CallWithin as usize + 1;
+/// The first number that is beyond every call.
+pub const LAST_HANDLER: usize = 127;
 
 fn dispatch_slow(number: u64, slots: &Slots, irq: &mut IrqGuard) -> Status {
     let call = Call::from_raw(number).ok_or(Error::UnknownCall)?;

@@ -154,6 +154,13 @@ impl Timer {
         self.priority.store(priority.get(), SeqCst);
     }
 
+    /// [`set_priority`](Self::set_priority), where no other CPU can be starting the timer.
+    #[inline(always)]
+    pub(crate) fn set_own_priority(&self, priority: Priority) {
+        // Relaxed: the run queue's lock orders it before the thread's next start.
+        self.priority.store(priority.get(), Relaxed);
+    }
+
     /// The priority that was set last.
     #[inline(always)]
     pub(crate) fn priority(&self) -> Priority {

@@ -28,7 +28,7 @@ pub(super) struct Local {
     /// The page table in CR3.
     pub root: AtomicU64,
     /// The page table that the CPU is reading besides, or 0.
-    pub visited: AtomicU64,
+    pub walked: AtomicU64,
     pub apic_id: AtomicU8,
 }
 
@@ -93,6 +93,16 @@ pub fn counter() -> u32 {
         asm!("mov {:e}, gs:[{}]", out(reg) counter, const COUNTER, options(readonly, nostack, preserves_flags))
     };
     counter
+}
+
+/// Whether the preemption counter is `VALUE`.
+#[inline(always)]
+pub fn counter_is<const VALUE: u32>() -> bool {
+    // SAFETY: GS points to a `Local`.
+    unsafe {
+        asm!("cmp dword ptr gs:[{}], {}", "jne {}", const COUNTER, const VALUE, label { return false }, options(nostack, readonly));
+    }
+    true
 }
 
 /// Adds to the preemption counter, in one step that is also a compiler fence.

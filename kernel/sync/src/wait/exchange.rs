@@ -73,7 +73,13 @@ impl<'a, P: Platform, const IS_CALL: bool> Exchange<'a, P, IS_CALL> {
         if !IS_CALL {
             return self.me.floor.get();
         }
-        Priority::new(self.next.priority().get().max(self.me.priority().get()))
+        let (own, clients) = (self.next.priority(), self.me.priority());
+        if clients > own {
+            // A branch is shorter than what the compiler makes of `max` for bytes.
+            core::hint::cold_path();
+            return clients;
+        }
+        own
     }
 
     /// Marks the calling task as waiting, unless it has been interrupted. After a success the exchange
@@ -95,7 +101,7 @@ impl<'a, P: Platform, const IS_CALL: bool> Exchange<'a, P, IS_CALL> {
         is_sealed
     }
 
-    /// Makes the calling task wait with `note`, ends the other's wait with a note of 0, and gives the
+    /// Makes the calling task wait with `note`, which must not be 0, ends the other's wait with a note of 0, and gives the
     /// server `priority`, which must be the [`server_priority`](Self::server_priority).
     ///
     /// # Safety
@@ -136,6 +142,12 @@ impl<P: Platform> Task<P> {
     /// This must be the calling task, which has committed an [`Exchange`] and been unparked since.
     #[inline(always)]
     pub unsafe fn end_exchange(&self, irq: &mut IrqGuard<P>) -> Result<usize, WaitError> {
-        self.leave_wait(irq)
+        self.end_wait(irq);
+        // A wait that was given up has kept its own note.
+        if self.note.get() == 0 {
+            return Ok(0);
+        }
+        core::hint::cold_path();
+        self.outcome(irq)
     }
 }

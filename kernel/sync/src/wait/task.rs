@@ -284,6 +284,11 @@ impl<P: Platform> Task<P> {
     #[inline(always)]
     pub(super) fn leave_wait(&self, irq: &mut IrqGuard<P>) -> Result<usize, WaitError> {
         self.end_wait(irq);
+        self.outcome(irq)
+    }
+
+    #[inline(always)]
+    pub(super) fn outcome(&self, irq: &mut IrqGuard<P>) -> Result<usize, WaitError> {
         match self.given_up.get() {
             None => Ok(self.note.get()),
             Some(why) => {
@@ -306,7 +311,7 @@ impl<P: Platform> Task<P> {
 
     /// Waits until no visitor can touch the line any more.
     #[inline(always)]
-    fn end_wait(&self, irq: &mut IrqGuard<P>) {
+    pub(super) fn end_wait(&self, irq: &mut IrqGuard<P>) {
         // AcqRel: pairs with the end of a visit.
         if self.state.fetch_sub(WAITING, AcqRel) != WAITING {
             self.outwait_visits(irq);

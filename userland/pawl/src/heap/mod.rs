@@ -6,12 +6,14 @@
 #![cfg_attr(not(pawl_guest), allow(dead_code, reason = "a host has a heap of its own"))]
 
 mod pools;
+mod recent;
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
 use pawl_abi::syscall::PAGE_SIZE;
 use pools::Pools;
+use recent::Recent;
 
 use crate::memory::{allocate, allocate_aligned, unmap};
 use crate::sync::Monitor;
@@ -24,6 +26,8 @@ struct Heap(Monitor<Pools>);
 
 #[cfg_attr(pawl_guest, global_allocator)]
 static HEAP: Heap = Heap(Monitor::new(Pools::new()));
+
+static RECENT: Recent = Recent::new();
 
 fn is_large(layout: Layout) -> bool {
     layout.size() >= LARGE || layout.align() >= LARGE
@@ -41,14 +45,17 @@ pub(crate) fn making_room<T>(size: usize, request: impl Fn() -> Result<T>) -> Re
 
 #[cold]
 fn release_spare_pools(wanted: usize) -> bool {
+    // SAFETY: they are small blocks that have been freed.
+    let has_unmapped =
+        RECENT.drain().fold(false, |any, block| any | unsafe { HEAP.free_small(block) });
     let spare = HEAP.0.lock().spare_bytes();
     if spare == 0 {
-        return false;
+        return has_unmapped;
     }
     // Each pool also has a page table, which is less than the pool itself.
     let me = process::info();
     if wanted as u64 > me.memory_quota.saturating_sub(me.memory_used) + 2 * spare as u64 {
-        return false;
+        return has_unmapped;
     }
     for _ in 0..pools::MAX_SPARES {
         let Some(pool) = HEAP.0.lock().take_spare() else { break };
@@ -68,28 +75,49 @@ impl Heap {
         // SAFETY: the memory is new.
         Some(unsafe { self.0.lock().allocate_in_new_pool(pool, size, layout) })
     }
-}
 
-// SAFETY: a block is either a new mapping or one from the pools, and its layout tells which.
-unsafe impl GlobalAlloc for Heap {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let block = if !is_large(layout) {
+    #[inline(never)]
+    fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
+        if !is_large(layout) {
             self.allocate_small(layout)
         } else if layout.align() <= PAGE_SIZE {
             allocate(layout.size(), false).ok()
         } else {
             allocate_aligned(layout).ok()
-        };
+        }
+    }
+
+    /// Returns whether that has given a pool back to the kernel.
+    ///
+    /// # Safety
+    /// The block must come from the pools, and not be used any more.
+    #[inline(never)]
+    unsafe fn free_small(&self, block: NonNull<u8>) -> bool {
+        // SAFETY: the caller's promise, and a pool that comes back is empty.
+        unsafe {
+            let pool = self.0.lock().free(block);
+            pool.map(|pool| unmap(pool)).is_some()
+        }
+    }
+}
+
+// SAFETY: a block is either a new mapping or one from the pools, and its layout tells which.
+unsafe impl GlobalAlloc for Heap {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let block = RECENT.take(layout).or_else(|| self.allocate(layout));
         block.map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
+    #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: `alloc` returned the block for this layout, and the caller is done with it.
         unsafe {
             let block = NonNull::new_unchecked(block);
-            let unused = if is_large(layout) { Some(block) } else { self.0.lock().free(block) };
-            if let Some(mapping) = unused {
-                unmap(mapping);
+            if is_large(layout) {
+                unmap(block);
+            } else if let Some(unused) = RECENT.put(block, layout) {
+                self.free_small(unused);
             }
         }
     }

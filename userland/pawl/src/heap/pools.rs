@@ -10,7 +10,7 @@ use core::ptr::NonNull;
 use pawl_abi::syscall::PAGE_SIZE;
 
 /// The size of a header. Every block's address and size is a multiple of it.
-const UNIT: usize = size_of::<Header>();
+pub const UNIT: usize = size_of::<Header>();
 const MIN_BLOCK: usize = size_of::<FreeBlock>();
 const MIN_POOL: usize = 32 << 10;
 /// Each power of two is cut into 2^4 size classes.

@@ -16,7 +16,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
 use pawl_sync::atomic::AtomicU64;
-pub use table::{PageTable, TABLE_SPAN};
+pub use table::{PageTable, TABLE_SPAN, Walk};
 
 use crate::boot::BootInfo;
 use crate::mm::{Access, Account, PhysAddr, VirtAddr, frame};

@@ -1,6 +1,7 @@
 //! Four-level page tables (SDM 5.5).
 
 use core::arch::asm;
+use core::marker::PhantomData;
 use core::ops::Range;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
@@ -11,6 +12,7 @@ use pawl_sync::atomic::AtomicU64;
 use super::super::cpu;
 use super::{DIRECT_MAP, KERNEL_ROOT};
 use crate::mm::{Access, Account, PhysAddr, VirtAddr, frame};
+use crate::sync::IrqGuard;
 
 pub(super) const PRESENT: u64 = 1;
 const WRITABLE: u64 = 1 << 1;
@@ -216,28 +218,25 @@ impl PageTable {
 
     /// Whether `cpu` may have the table's pages cached.
     pub fn is_loaded_on(self, cpu: CpuId) -> bool {
-        // The caller has cleared entries. With the exchange in `visit`, one of the two sees the other.
+        // The caller has cleared entries. With the exchange in `walk`, one of the two sees the other.
         pawl_sync::atomic::fence(SeqCst);
         let local = cpu::local(cpu);
-        [&local.root, &local.visited].iter().any(|root| root.load(SeqCst) == self.0.get())
+        [&local.root, &local.walked].iter().any(|root| root.load(SeqCst) == self.0.get())
     }
 
     /// Begins to read the table in software. A shootdown waits for this CPU meanwhile, so no page or
     /// table that it finds is freed.
-    ///
-    /// # Safety
-    /// Interrupts must be off for as long as the visit, or any address from it, is used.
     #[inline(always)]
-    pub unsafe fn visit(self) -> Visit {
-        cpu::local(cpu::id()).visited.swap(self.0.get(), SeqCst);
-        Visit(self)
+    pub fn walk(self, _irq: &IrqGuard) -> Walk<'_> {
+        cpu::local(cpu::id()).walked.swap(self.0.get(), SeqCst);
+        Walk(self, PhantomData)
     }
 }
 
-/// A table that this CPU is reading in software.
-pub struct Visit(PageTable);
+/// A table that this CPU is reading in software. The addresses that it gives are good until it ends.
+pub struct Walk<'a>(PageTable, PhantomData<&'a IrqGuard>);
 
-impl Visit {
+impl Walk<'_> {
     /// Where a user address lies in RAM, if user mode could read it, or with `writes` write it.
     #[inline(always)]
     pub fn translate(&self, address: VirtAddr, writes: bool) -> Option<PhysAddr> {
@@ -258,10 +257,10 @@ impl Visit {
     }
 }
 
-impl Drop for Visit {
+impl Drop for Walk<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         // Release: pairs with `is_loaded_on`, so that the copying is over before a page is freed.
-        cpu::local(cpu::id()).visited.store(0, Release);
+        cpu::local(cpu::id()).walked.store(0, Release);
     }
 }

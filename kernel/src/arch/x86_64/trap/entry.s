@@ -13,12 +13,11 @@ system_call_entry:
     push \register
     .endr
     mov rdi, rsp
-    mov rsi, rax
     // Without a branch, so that no CPU speculates beyond the table.
-    mov ecx, {last_system_call}
-    cmp rax, rcx
-    cmovb ecx, eax
-    call [{system_calls} + 8 * rcx]
+    mov esi, {last_system_call}
+    cmp rax, rsi
+    cmovb esi, eax
+    call [{system_calls} + 8 * rsi]
     .irp register, rdi, rsi, rdx, r10, r8, r9, r12, r13, r14, r15, r11, rcx, rsp
     pop \register
     .endr
@@ -40,9 +39,15 @@ trap_stubs:
     .endif
     push vector
     jmp exception_entry
+    .elseif vector >= {first_device} && vector < {timer}
+    push vector - {first_device}
+    jmp device_entry
+    .elseif vector == {timer}
+    push vector
+    jmp timer_entry
     .elseif vector < {kick}
     push vector
-    jmp interrupt_entry
+    jmp other_entry
     .elseif vector < {spurious}
     jmp kick_entry
     .else
@@ -63,7 +68,8 @@ spurious_entry:
     inc qword ptr [rip + {spurious_count}]
     iretq
 
-interrupt_entry:
+// Calls `handler` with what the stub has pushed, and the interrupted code segment.
+.macro interrupt_entry handler
     test byte ptr [rsp + 16], 3
     jz 1f
     swapgs
@@ -77,7 +83,7 @@ interrupt_entry:
     mov edi, [rsp + 72]
     mov esi, [rsp + 88]
     push rax
-    call {interrupt}
+    call \handler
     .irp register, rax, r11, r10, r9, r8, rdi, rsi, rdx, rcx, rax
     pop \register
     .endr
@@ -87,6 +93,14 @@ interrupt_entry:
     swapgs
 1:
     iretq
+.endm
+
+device_entry:
+    interrupt_entry {device_interrupt}
+timer_entry:
+    interrupt_entry {timer_interrupt}
+other_entry:
+    interrupt_entry {other_interrupt}
 
 // `mov ss` can postpone a user's single step until after `syscall`: that one is ignored. One in
 // ring 3 ends the process, which may sleep, so it moves to the thread's stack.

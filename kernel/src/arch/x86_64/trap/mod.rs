@@ -37,6 +37,8 @@ core::arch::global_asm!(
     user_stack = const cpu::USER_STACK,
     kernel_stack = const cpu::KERNEL_STACK,
     gs_base = const IA32_GS_BASE,
+    first_device = const FIRST_DEVICE,
+    timer = const TIMER,
     kick = const KICK,
     spurious = const SPURIOUS,
     end_of_interrupt = const lapic::END_OF_INTERRUPT as i64,
@@ -44,7 +46,9 @@ core::arch::global_asm!(
     spurious_count = sym SPURIOUS_COUNT,
     system_calls = sym trap::SYSTEM_CALLS,
     last_system_call = const trap::LAST_SYSTEM_CALL,
-    interrupt = sym interrupt,
+    device_interrupt = sym device_interrupt,
+    timer_interrupt = sym timer_interrupt,
+    other_interrupt = sym other_interrupt,
     exception = sym exception,
 );
 
@@ -76,12 +80,21 @@ pub fn spurious_count() -> u64 {
     SPURIOUS_COUNT.load(SeqCst)
 }
 
-extern "C" fn interrupt(vector: u32, code_segment: u32) {
+// A function for each kind of interrupt, so that each gets only its own part of `trap::interrupt`.
+extern "C" fn device_interrupt(index: u32, code_segment: u32) {
+    // SAFETY: the CPU has taken an interrupt, and masked further ones.
+    unsafe {
+        trap::interrupt(Interrupt::Device(Vector::new(index as usize)), code_segment & 3 != 0)
+    };
+}
+
+extern "C" fn timer_interrupt(_: u32, code_segment: u32) {
+    // SAFETY: as in `device_interrupt`.
+    unsafe { trap::interrupt(Interrupt::Timer, code_segment & 3 != 0) };
+}
+
+extern "C" fn other_interrupt(vector: u32, code_segment: u32) {
     let interrupt = match vector as u8 {
-        vector @ FIRST_DEVICE..TIMER => {
-            Interrupt::Device(Vector::new((vector - FIRST_DEVICE).into()))
-        }
-        TIMER => Interrupt::Timer,
         RESCHEDULE => Interrupt::Ipi(Ipi::Reschedule),
         CALL => Interrupt::Ipi(Ipi::Call),
         _ => {
@@ -89,7 +102,7 @@ extern "C" fn interrupt(vector: u32, code_segment: u32) {
             return lapic::end_of_interrupt();
         }
     };
-    // SAFETY: the CPU has taken an interrupt, and masked further ones.
+    // SAFETY: as in `device_interrupt`.
     unsafe { trap::interrupt(interrupt, code_segment & 3 != 0) };
 }
 

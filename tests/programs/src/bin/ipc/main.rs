@@ -2,8 +2,9 @@
 
 #![no_std]
 #![no_main]
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
+mod buffers;
 mod objects;
 mod paths;
 
@@ -20,6 +21,7 @@ fn main() -> Result<()> {
             paths::compare()?;
             paths::queueing()?;
             paths::failures()?;
+            buffers::placements()?;
         }
         _ => {
             objects::capabilities()?;

@@ -4,6 +4,8 @@
 pub(super) mod entropy;
 #[cfg(pawl_hardware_float)]
 mod freestanding;
+#[cfg(pawl_guest)]
+mod memcpy;
 
 use core::arch::asm;
 
