@@ -14,12 +14,8 @@ use super::results::Row;
 /// The peers, in the order of [`Yardstick::peers`].
 pub const PEERS: [&str; 3] = ["seL4 SMP+MCS", "seL4 1-CPU", "Linux RT"];
 
-/// The most that lower threads should delay the top one, at its release or within a job.
+/// The most that lower threads may delay the top one, at its release or within a job.
 pub const LATENCY_TARGET: u64 = 1_600;
-
-/// The lateness that the manual promises. The kernel does not reach the target at a release: one step
-/// of a lower thread, the wake-up and the first interrupt of the job can follow one another.
-pub const LATENESS_BOUND: u64 = 3_200;
 
 /// The one comparison that is not like for like.
 pub const LONG_MESSAGE_NOTE: &str = "In ipc.round_trip_64b, seL4 carries 40 bytes each way.";
@@ -138,8 +134,7 @@ pub fn is_worst_case(name: &str) -> bool {
 
 /// What the manual promises for a worst case.
 pub fn bound(name: &str) -> Option<u64> {
-    let target = yardsticks(name).find_map(|yardstick| yardstick.target)?;
-    Some(if name.starts_with("lateness.") { target.max(LATENESS_BOUND) } else { target })
+    yardsticks(name).find_map(|yardstick| yardstick.target)
 }
 
 /// The yardsticks of a row.

@@ -225,9 +225,6 @@ pub(super) mod tests {
         let old = results(&[("stolen.in_job", 300, 300), ("inversion.map", 20_000, 20_000)]);
         let new = results(&[("stolen.in_job", 1600, 1600), ("inversion.map", 15_001, 15_001)]);
         assert_eq!(new.regressions(&old), ["inversion.map is 15001, above 15000"]);
-        let late = |max| results(&[("lateness.100_threads", max, max)]);
-        assert!(late(3_200).regressions(&late(1)).is_empty());
-        assert_eq!(late(3_201).regressions(&late(1)), ["lateness.100_threads is 3201, above 3200"]);
     }
 
     #[test]

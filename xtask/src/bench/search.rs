@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::peers::{LATENCY_TARGET, LATENESS_BOUND};
+use super::peers::LATENCY_TARGET;
 use super::stretch::Stretches;
 use super::table::grouped;
 use crate::builder::{Builder, Kernel};
@@ -70,7 +70,7 @@ impl Scene {
     }
 
     fn is_breach(&self) -> bool {
-        self.late.max(self.timeout) > LATENESS_BOUND || self.stolen > LATENCY_TARGET
+        self.late.max(self.timeout).max(self.stolen) > LATENCY_TARGET
     }
 
     fn describe(&self, with_figures: bool) -> String {
@@ -104,7 +104,7 @@ impl Search<'_> {
                 let seed = scenes[position].seed;
                 self.tell_replay(first, position as u32 + 1);
                 self.explain(seed, &output)?;
-                bail!("seed {seed} is a breach: {}", bounds());
+                bail!("seed {seed} is a breach: {}", bound());
             }
             all.extend(scenes);
         }
@@ -197,12 +197,12 @@ fn summary(scenes: &[Scene]) -> Result<String> {
         scenes.len(),
         worst(|scene| scene.late.max(scene.timeout))?,
         worst(|scene| scene.stolen)?,
-        bounds(),
+        bound(),
     ))
 }
 
-fn bounds() -> String {
-    format!("the bounds are {} late and {} lost", grouped(LATENESS_BOUND), grouped(LATENCY_TARGET))
+fn bound() -> String {
+    format!("the bound on each is {}", grouped(LATENCY_TARGET))
 }
 
 #[cfg(test)]
@@ -212,16 +212,16 @@ mod tests {
     #[test]
     fn any_figure_above_the_bound_is_a_breach() {
         let scenes = Scene::all_in(
-            "scene: 7 late=3200 timeout=3200 stolen=1600 releases=1000 steps=3\nnoise\n\
-             scene: 8 late=3201 timeout=0 stolen=0 releases=2 steps=3\n\
+            "scene: 7 late=1600 timeout=1600 stolen=1600 releases=1000 steps=3\nnoise\n\
+             scene: 8 late=1601 timeout=0 stolen=0 releases=2 steps=3\n\
              scene: 9 late=0 timeout=0 stolen=1602 releases=2 steps=3\n\
-             scene: 10 late=0 timeout=3203 stolen=0 releases=2 steps=3\nscene: 11 late=5",
+             scene: 10 late=0 timeout=1603 stolen=0 releases=2 steps=3\nscene: 11 late=5",
         );
         assert_eq!(Vec::from_iter(scenes.iter().map(Scene::is_breach)), [false, true, true, true]);
         assert_eq!(
             summary(&scenes).unwrap(),
-            "the worst of 1,006 releases in 4 seeds: 3,203 (seed 10) late, 1,602 (seed 9) lost in a \
-             job; the bounds are 3,200 late and 1,600 lost"
+            "the worst of 1,006 releases in 4 seeds: 1,603 (seed 10) late, 1,602 (seed 9) lost in a \
+             job; the bound on each is 1,600"
         );
     }
 
