@@ -1,5 +1,8 @@
 //! What xtask reads from ELF files: their loaded part, their size and their symbols.
 
+pub mod c_floats;
+pub mod linux_calls;
+
 use std::fmt;
 use std::path::PathBuf;
 
@@ -12,6 +15,7 @@ use elf::segment::ProgramHeader;
 use crate::host;
 
 type Elf<'a> = ElfBytes<'a, elf::endian::LittleEndian>;
+type Reader<'a> = EndianSlice<'a, LittleEndian>;
 
 fn parse(file: &[u8]) -> Result<Elf<'_>> {
     Elf::minimal_parse(file).map_err(|error| anyhow!("not an ELF executable: {error}"))
@@ -19,6 +23,14 @@ fn parse(file: &[u8]) -> Result<Elf<'_>> {
 
 fn segments(file: &[u8]) -> Result<impl Iterator<Item = ProgramHeader>> {
     Ok(parse(file)?.segments().context("an ELF file has no segments")?.into_iter())
+}
+
+fn dwarf<'a>(elf: &Elf<'a>) -> gimli::Result<gimli::Dwarf<Reader<'a>>> {
+    gimli::Dwarf::load(|id| {
+        let header = elf.section_header_by_name(id.name()).ok().flatten();
+        let data = header.and_then(|header| elf.section_data(&header).ok());
+        Ok(EndianSlice::new(data.map_or(&[], |data| data.0), LittleEndian))
+    })
 }
 
 /// The file without what no loader reads: its symbols, debug information and section table.
@@ -63,19 +75,14 @@ impl fmt::Display for Frame {
 /// Turns addresses into functions, files and lines.
 pub struct Symbols<'a> {
     elf: Elf<'a>,
-    debug: addr2line::Context<EndianSlice<'a, LittleEndian>>,
+    debug: addr2line::Context<Reader<'a>>,
 }
 
 impl<'a> Symbols<'a> {
     /// Reads the debug information of a file.
     pub fn new(file: &'a [u8]) -> Result<Self> {
         let elf = parse(file)?;
-        let sections = gimli::Dwarf::load(|id| {
-            let header = elf.section_header_by_name(id.name()).ok().flatten();
-            let data = header.and_then(|header| elf.section_data(&header).ok());
-            gimli::Result::Ok(EndianSlice::new(data.map_or(&[], |data| data.0), LittleEndian))
-        })?;
-        Ok(Self { debug: addr2line::Context::from_dwarf(sections)?, elf })
+        Ok(Self { debug: addr2line::Context::from_dwarf(dwarf(&elf)?)?, elf })
     }
 
     /// The function at `address`, then each that it was inlined into. Empty if the address is

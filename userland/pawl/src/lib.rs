@@ -24,6 +24,9 @@
 //! }
 //! ```
 //!
+//! The features `async`, `critical-section`, `embedded-io`, `getrandom` and `malloc` supply what
+//! third-party crates and C ask of their platform. `docs/crates.md` describes them.
+//!
 //! The crate also builds for a host, so that a program's logic can have ordinary unit tests. A
 //! system call panics there.
 

@@ -2,15 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use super::Metadata;
 use crate::document::Document;
 use crate::host::{self, FolderLock};
-use crate::setup::{Float, Toolchain};
+use crate::setup::{Float, Toolchain, advice};
 use crate::system::Program;
 
 /// One executable.
@@ -99,14 +99,13 @@ pub fn compile(
         }
         // Builds with other features land at the same path, so none may run until this one is read.
         let _building = FolderLock::acquire(target)?;
-        let output =
-            cargo.stderr(Stdio::inherit()).output().with_context(|| host::cannot_start(&cargo))?;
-        ensure!(output.status.success(), "the build failed");
-        let executables = executables(&output.stdout);
+        let executables = executables(&advice::build(&mut cargo, *float)?);
         for binary in group {
             let path = executables.iter().find(|path| path.ends_with(&binary.name));
             let path = path.with_context(|| format!("Cargo did not build `{}`", binary.name))?;
-            built.insert(binary.clone(), host::read(path)?);
+            let file = host::read(path)?;
+            advice::check(&binary.name, &file, *float)?;
+            built.insert(binary.clone(), file);
         }
     }
     Ok(built)

@@ -21,7 +21,7 @@ pub(super) fn configure(cargo: &mut Command, triple: &str, float: Float) {
         let variable = format!("{language}_{}", triple.replace('-', "_"));
         let mut flags = env::var_os(&variable).unwrap_or_default();
         // With software floating point Rust passes an `f64` in an integer register, which GCC cannot.
-        // Without SSE it refuses to return one. `executable::check_c` finds those that it takes.
+        // Without SSE it refuses to return one. `executable::c_floats` finds those that it takes.
         let no_sse = (float == Float::Software).then_some("-mno-sse");
         for flag in FLAGS.into_iter().chain(no_sse) {
             flags.extend([" ".as_ref(), std::ffi::OsStr::new(flag)]);

@@ -1,5 +1,6 @@
 //! Finds the tools that a command needs, and installs those that are missing.
 
+pub mod advice;
 mod c_compiler;
 mod install;
 mod sysroot;

@@ -12,7 +12,7 @@ fn unit_test(name: &str, sum: u32) -> String {
     format!("\n#[test]\nfn {name}() {{\n    assert_eq!([1, 1].iter().sum::<u32>(), {sum});\n}}\n")
 }
 
-struct Project {
+pub struct Project {
     folder: PathBuf,
     target: PathBuf,
     _turn: MutexGuard<'static, ()>,
@@ -20,7 +20,7 @@ struct Project {
 
 impl Project {
     /// As today's `new` writes it.
-    fn new() -> Self {
+    pub fn new() -> Self {
         let (parent, target, _turn) = application_workplace();
         run(command(XTASK, &parent, &target).args(["new", "app"])).expect(0, &[]);
         Self { folder: parent.join("app"), target, _turn }
@@ -47,15 +47,15 @@ impl Project {
         }
     }
 
-    fn read(&self, path: &str) -> String {
+    pub fn read(&self, path: &str) -> String {
         fs::read_to_string(self.folder.join(path)).unwrap()
     }
 
-    fn write(&self, path: &str, text: &str) {
+    pub fn write(&self, path: &str, text: &str) {
         write(self.folder.join(path), text);
     }
 
-    fn cargo(&self, arguments: &str) -> Ran {
+    pub fn cargo(&self, arguments: &str) -> Ran {
         run(command(env!("CARGO"), &self.folder, &self.target).args(arguments.split(' ')))
     }
 }

@@ -8,6 +8,7 @@ mod fixtures;
 mod measuring;
 mod projects;
 mod running;
+mod third_party;
 mod uniprocessor;
 
 use std::process::Command;
