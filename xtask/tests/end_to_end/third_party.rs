@@ -1,7 +1,13 @@
 //! Third-party crates and C in an application project: each mistake fails the build with its reason.
 
+use std::fs;
+use std::process::Command;
+
+use pawl_abi::image::Image;
+
 use crate::applications::Project;
-use crate::common::Ran;
+use crate::common::{Ran, checkout, run};
+use crate::xtask;
 
 const HARDWARE: &str = "float = \"hardware\"";
 
@@ -89,4 +95,27 @@ fn getrandom_asks_for_its_feature_and_then_works_with_hardware_float() {
     test(&project, &manifest, HARDWARE, body)
         .expect(1, &["enable the feature `getrandom` of `pawl`"]);
     test(&project, &with_feature(&manifest, "getrandom"), HARDWARE, body).expect(0, &["1 passed"]);
+}
+
+#[test]
+fn the_stock_programs_do_not_change_beside_one_with_features() {
+    let programs = |system: &str| {
+        let (mut build, folder) = xtask(&["build", "--out=out", "--system"]);
+        run(build.arg(checkout().join(system))).expect(0, &[]);
+        let bytes = fs::read(folder.path().join("out/system.img")).unwrap();
+        Vec::from_iter(Image::decode(&bytes).unwrap().programs.iter().map(|one| one.to_vec()))
+    };
+    let (stock, beside) =
+        (programs("userland/system.toml"), programs("userland/examples/async.toml"));
+    assert_eq!(stock.iter().filter(|program| beside.contains(program)).count(), stock.len());
+}
+
+#[test]
+fn the_stock_system_needs_none_of_the_optional_crates() {
+    let mut tree = Command::new(env!("CARGO"));
+    tree.args(["tree", "--edges=normal,build", "--prefix=none"]).current_dir(checkout());
+    let needed = run(&mut tree).expect(0, &["pawl-shell v", "xtask v"]).stdout;
+    for name in ["cc ", "critical-section", "embassy", "embedded-io", "getrandom"] {
+        assert!(!needed.lines().any(|line| line.starts_with(name)), "{name} is needed");
+    }
 }

@@ -56,7 +56,7 @@ fn refusals() -> Result<()> {
     let memory = SharedMemory::new(4096)?;
     let sender = Sender::<u32>::new(&memory)?;
     println!("a second sender: {:?}", Sender::<u32>::new(&memory));
-    println!("another type: {:?}", Receiver::<(u32, u32)>::new(&memory));
+    println!("another type: {:?}", Receiver::<f32>::new(&memory));
     println!("read only: {:?}", Receiver::<u32>::new(&memory.duplicate(Rights::READ)?));
     drop(sender);
     println!("the next sender: {:?}", Sender::<u32>::new(&memory));
@@ -134,5 +134,8 @@ fn together() -> Result<()> {
         println!("at {at} ms: bits {bits}, received {received:?}, sent {sent}");
     }
     println!("at {} ms: the deadline", began.elapsed().as_millis());
-    others.join().map(drop)
+    // An end that closes may have been killed before its ring, so the kernel rings for it.
+    drop(others.join()?);
+    println!("the far ends have closed: {:?}", wakeup.wait_timeout(MS));
+    Ok(())
 }

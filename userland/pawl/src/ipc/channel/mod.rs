@@ -11,10 +11,10 @@ use core::marker::PhantomData;
 use link::Link;
 use ring::Ring;
 
-use super::{Notification, Wire};
+use super::{Notification, Wire, shape};
 use crate::memory::SharedMemory;
 use crate::time::Duration;
-use crate::{Error, Result};
+use crate::{Error, Result, advice};
 
 /// The sending end of a channel: a queue of messages that fills a region, which both processes
 /// are granted for writing.
@@ -47,13 +47,18 @@ pub struct Receiver<T> {
 }
 
 fn open<T: Wire, const SENDS: bool>(memory: &SharedMemory) -> Result<Ring<SENDS>> {
+    // The shape of a hand-written type says nothing of its size.
     let words = slot::words::<T>();
-    let link = Link::new(memory, Ring::<SENDS>::SIDE as usize)?;
-    Ring::open(link, words, words as u32).map_err(|error| {
-        if error == Error::Changed {
-            log::error!("the other end of a channel of `{}` has another type", type_name::<T>());
-        }
-        Error::InvalidArgument
+    let format = shape::hash(T::SHAPE.fingerprint(), &(words as u32).to_le_bytes());
+    let link = Link::new(memory, Ring::<SENDS>::SIDE as usize);
+    link.and_then(|link| Ring::open(link, words, format)).inspect_err(|error| {
+        let cause = match error {
+            Error::Busy => "this end is open already",
+            Error::Denied => "both ends write, so grant the region with \"write\" in system.toml",
+            Error::InvalidArgument => "the other end has another type",
+            _ => return,
+        };
+        advice::warn(format_args!("cannot open a channel of `{}`: {cause}", type_name::<T>()));
     })
 }
 

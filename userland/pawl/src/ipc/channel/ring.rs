@@ -62,7 +62,7 @@ pub(super) struct Ring<const SENDS: bool> {
 impl<const SENDS: bool> Ring<SENDS> {
     pub(super) const SIDE: Side = if SENDS { Side::Sender } else { Side::Receiver };
 
-    /// Fails with `InvalidArgument` if no slot fits, and `Changed` if the peer has another `format`.
+    /// Fails with `InvalidArgument` if no slot fits, or the peer has another `format`.
     pub(super) fn open(link: Link, slot_words: usize, format: u32) -> Result<Self> {
         let slots = link.words().len().saturating_sub(HEADER) / slot_words;
         let ring = Self { link, slot_words, capacity: slots.try_into().unwrap_or(u32::MAX) };
@@ -76,7 +76,7 @@ impl<const SENDS: bool> Ring<SENDS> {
         let peer = ring.field(Self::SIDE.peer(), Field::Format).load(SeqCst);
         if peer != own && peer >> 32 == FORMAT_MARK >> 32 {
             ring.field(Self::SIDE, Field::Format).store(0, SeqCst);
-            return Err(Error::Changed);
+            return Err(Error::InvalidArgument);
         }
         Ok(ring)
     }
