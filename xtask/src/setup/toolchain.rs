@@ -88,7 +88,7 @@ impl Toolchain {
                 (HARDWARE_FLOAT, "guest-float")
             }
         };
-        c_compiler::configure(&mut command, triple, float);
+        c_compiler::configure(&mut command, subcommand, triple, float);
         command
             .arg(subcommand)
             .stdin(Stdio::null())

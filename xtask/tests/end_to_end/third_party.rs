@@ -52,6 +52,7 @@ fn c_that_passes_a_double_is_right_or_refused() {
     project.write("a.c", "double twice(double x) { return 2 * x; }");
     test(&project, &manifest, "", &call("(x: f64) -> f64"))
         .expect(1, &["help: Rust and C", HARDWARE]);
+    project.cargo("xtask cargo clippy").expect(0, &[]);
 
     project.write("a.c", "int twice(double x) { return 2 * x; }");
     let body = call("(x: f64) -> i32");
