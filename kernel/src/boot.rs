@@ -8,8 +8,9 @@ use pawl_abi::{CpuId, Priority};
 use pawl_sync::{rcu, softirq};
 use spin::Once;
 
-use crate::mm::{self, OrRefuse, PhysAddr, Ranges};
-use crate::sched::{self, Spec};
+use crate::diagnosis::table;
+use crate::mm::{self, OrRefuse, PhysAddr, Ranges, Ref};
+use crate::sched::{self, Spec, Thread};
 use crate::sync::Kernel;
 use crate::{arch, logging, shutdown, smp, time};
 
@@ -88,7 +89,10 @@ fn init() -> ! {
     smp::start_cpus(&arch::smp::secondary_cpus().collect::<alloc::vec::Vec<_>>());
     smp::online().iter().for_each(start_softirq_thread);
     serve(Spec::new("rcu", RCU_PRIORITY), rcu::work::<Kernel>);
-    serve(Spec::new("log", logging::PRIORITY), logging::work);
+    table::set_printer(serve(Spec::new("log", logging::PRIORITY), || {
+        logging::work();
+        table::print_if_requested();
+    }));
     sched::current().set_affinity(smp::online()).or_refuse();
     log::info!("{} cpus online", smp::online().len());
     pawl_main()
@@ -98,11 +102,11 @@ fn start_softirq_thread(cpu: CpuId) {
     serve(Spec::new("softirq", DEFERRED_PRIORITY).on(cpu), softirq::work::<Kernel>);
 }
 
-fn serve(spec: Spec, work: fn()) {
+fn serve(spec: Spec, work: fn()) -> Ref<Thread> {
     sched::spawn(spec, move || {
         loop {
             work()
         }
     })
-    .or_refuse();
+    .or_refuse()
 }

@@ -2,7 +2,7 @@
 //!
 //! Modules depend on each other in one direction, from `syscall` through `object` and `ipc` to
 //! [`sched`], [`irq`], [`time`] and [`mm`], and from there on [`sync`] and [`arch`]. The port enters
-//! through [`boot`] and `trap`.
+//! through [`boot`] and `trap`. `diagnosis` looks at all of them, and changes none.
 //!
 //! It is a library so that the in-kernel tests can be a binary of their own. A binary names its first
 //! thread with [`main!`].
@@ -14,6 +14,7 @@ extern crate alloc;
 pub mod arch;
 pub mod boot;
 pub mod cmdline;
+mod diagnosis;
 mod ipc;
 pub mod irq;
 mod latency;

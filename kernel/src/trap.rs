@@ -112,14 +112,14 @@ fn wait_out_budget(irq: &mut IrqGuard) -> bool {
     false
 }
 
-/// Ends the process whose thread faulted at `pc`, on `address` if the fault has one.
+/// Ends the process whose thread faulted, on `address` if the fault has one.
 ///
 /// # Safety
 /// The CPU must have come from user mode to the thread's stack, and masked interrupts.
-pub unsafe fn user_fault(cause: Cause, address: Option<VirtAddr>, pc: VirtAddr) -> ! {
+pub unsafe fn user_fault(cause: Cause, address: Option<VirtAddr>, registers: &Registers) -> ! {
     // SAFETY: the caller's promise.
     drop(ManuallyDrop::into_inner(unsafe { preempt::enter_kernel() }));
-    object::fault(cause, address, pc)
+    object::fault(cause, address, registers)
 }
 
 /// Gives the running thread floating-point registers. Interrupts are masked.

@@ -6,7 +6,7 @@ pub mod linux_calls;
 use std::fmt;
 use std::path::PathBuf;
 
-use addr2line::gimli::{self, EndianSlice, LittleEndian};
+use addr2line::gimli::{self, CfaRule, EndianSlice, LittleEndian, UnwindSection};
 use anyhow::{Context, Result, anyhow};
 use elf::ElfBytes;
 use elf::abi::{PF_X, PT_LOAD};
@@ -26,11 +26,15 @@ fn segments(file: &[u8]) -> Result<impl Iterator<Item = ProgramHeader>> {
 }
 
 fn dwarf<'a>(elf: &Elf<'a>) -> gimli::Result<gimli::Dwarf<Reader<'a>>> {
-    gimli::Dwarf::load(|id| {
-        let header = elf.section_header_by_name(id.name()).ok().flatten();
-        let data = header.and_then(|header| elf.section_data(&header).ok());
-        Ok(EndianSlice::new(data.map_or(&[], |data| data.0), LittleEndian))
-    })
+    gimli::Dwarf::load(|id| Ok(section(elf, id.name()).1))
+}
+
+/// The address and the contents of a section, which are empty if the file lacks it.
+fn section<'a>(elf: &Elf<'a>, name: &str) -> (u64, Reader<'a>) {
+    let header = elf.section_header_by_name(name).ok().flatten();
+    let data = header.and_then(|header| elf.section_data(&header).ok());
+    let address = header.map_or(0, |header| header.sh_addr);
+    (address, EndianSlice::new(data.map_or(&[], |data| data.0), LittleEndian))
 }
 
 /// The file without what no loader reads: its symbols, debug information and section table.
@@ -101,6 +105,27 @@ impl<'a> Symbols<'a> {
             found.extend(self.symbol(address).map(|function| Frame { function, source: None }));
         }
         found
+    }
+
+    /// Whether the return address is on top of the stack when the instruction at `address` is about
+    /// to run. Code without unwind tables is taken to be a leaf in assembly, or no code at all.
+    pub fn is_frameless(&self, address: u64) -> bool {
+        fn look_up<'a, S: UnwindSection<Reader<'a>>>(
+            tables: &S,
+            bases: &gimli::BaseAddresses,
+            address: u64,
+        ) -> Option<bool> {
+            let mut context = gimli::UnwindContext::new();
+            let row =
+                tables.unwind_info_for_address(bases, &mut context, address, S::cie_from_offset);
+            Some(matches!(row.ok()?.cfa(), CfaRule::RegisterAndOffset { offset: 8, .. }))
+        }
+        let (start, loaded) = section(&self.elf, ".eh_frame");
+        let bases = gimli::BaseAddresses::default().set_eh_frame(start);
+        let debug = gimli::DebugFrame::from(section(&self.elf, ".debug_frame").1);
+        look_up(&debug, &bases, address)
+            .or_else(|| look_up(&gimli::EhFrame::from(loaded), &bases, address))
+            .unwrap_or(true)
     }
 
     /// The nearest symbol before `address` in its section, which is all that assembly code has.

@@ -134,6 +134,64 @@ pub struct ThreadInfo {
 }
 
 crate::numbered! {
+    /// What a thread waits for.
+    pub enum WaitKind: u8 {
+        /// Nothing, or something inside the kernel.
+        None = 0,
+        /// A time.
+        Sleep = 1,
+        /// The bits of a notification.
+        Notification = 2,
+        /// A call to serve.
+        Receive = 3,
+        /// A server to take its call.
+        Call = 4,
+        /// The reply from the thread that has taken its call.
+        Reply = 5,
+        /// The end of a thread.
+        Join = 6,
+        /// A mutex.
+        Mutex = 7,
+        /// An rw-lock. Only a writer counts as its holder.
+        RwLock = 8,
+        /// A unit of a semaphore.
+        Semaphore = 9,
+        /// A condition variable, or any other futex.
+        Condition = 10,
+        /// A monitor, which is what a queue and the runtime's own locks are made of.
+        Monitor = 11,
+    }
+}
+
+/// What one thread waits for, and how much of its stack it has used.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct ThreadDetails {
+    /// The size of its stack in user mode, or 0 if it has none that the kernel knows.
+    pub stack_size: u64,
+    /// The bytes from the top of that stack down to the lowest one that is not zero.
+    pub stack_used: u64,
+    /// When it gives up waiting, or `u64::MAX`.
+    pub deadline: u64,
+    /// The address of the lock that it waits for, or 0.
+    pub address: u64,
+    /// The id of the thread that it waits for, or 0. Of an endpoint's servers it is the oldest.
+    pub holder: u64,
+    /// That thread's process.
+    pub holder_process: u32,
+    /// How many other threads could end the wait instead.
+    pub other_holders: u16,
+    /// A [`WaitKind`].
+    pub wait: u8,
+    /// Zero.
+    pub reserved: u8,
+    /// The holder's [`name`].
+    pub holder_name: [u8; 16],
+    /// The [`name`] of the service that it calls or receives on, if the endpoint is one.
+    pub service: [u8; 32],
+}
+
+crate::numbered! {
     /// Where a process is in its life.
     pub enum ProcessState: u8 {
         /// It holds nothing, and can be started.
@@ -246,6 +304,8 @@ unsafe impl Plain for CpuInfo {}
 unsafe impl Plain for MemoryInfo {}
 // SAFETY: as above.
 unsafe impl Plain for ThreadInfo {}
+// SAFETY: as above.
+unsafe impl Plain for ThreadDetails {}
 // SAFETY: as above.
 unsafe impl Plain for ProcessInfo {}
 // SAFETY: as above.

@@ -16,6 +16,8 @@ pub mod image;
 pub mod info;
 mod object;
 mod priority;
+#[doc(hidden)]
+pub mod report;
 pub mod syscall;
 mod time;
 pub mod trace;

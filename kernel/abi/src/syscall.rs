@@ -264,6 +264,9 @@ crate::numbered! {
         OwnPrivileges = 14,
         /// The [`LogInfo`](crate::info::LogInfo).
         LogProgress = 15,
+        /// The [`ThreadDetails`](crate::info::ThreadDetails) of the thread whose id is the cursor.
+        /// It takes time in proportion to the part of that thread's stack that is unused.
+        ThreadDetails = 16,
     }
 }
 

@@ -59,8 +59,8 @@ pub mod clock {
 /// The board: its console, devices and power switch.
 pub mod board {
     pub use super::port::board::{
-        century_register, has_device, is_kernel_device, must_write_alone, power_off, read_port,
-        try_write_console, write_console, write_port,
+        century_register, has_device, is_kernel_device, is_table_requested, must_write_alone,
+        power_off, read_port, try_write_console, write_console, write_port,
     };
 }
 

@@ -9,16 +9,20 @@
 //! one, as at a start or a restart, all threads of the serving process inherit, and so does the thread
 //! that is starting it.
 
+mod observe;
+
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::SeqCst;
 
 use pawl_abi::Error;
+use pawl_abi::info::WaitKind;
 use pawl_abi::trace::Kind;
-use pawl_sync::atomic::AtomicUsize;
+use pawl_sync::atomic::{AtomicBool, AtomicUsize};
 use pawl_sync::wait::WaitGuard;
 
 use super::message::Side;
 use super::{SUCCESS, outcome};
+use crate::diagnosis::{Target, deadlock};
 use crate::mm::{Account, Ref};
 use crate::sched::{self, Group, Role, Thread};
 use crate::sync::{IrqGuard, Kernel, Order, Task, Wait, WaitLock, Wakeup};
@@ -30,6 +34,8 @@ pub struct Endpoint {
     pub(super) line: WaitLock<State>,
     /// The capabilities that can receive on it.
     receive_rights: AtomicUsize,
+    /// Whether there have been two of those, so that one may be in another process.
+    is_shared: AtomicBool,
     /// The threads of the process that has made it, or that the manifest names as its server.
     process: &'static Group,
     /// Whether it is a service of the manifest, which its process is bound to serve.
@@ -78,12 +84,15 @@ impl Endpoint {
             servers,
             heir,
         };
-        let (line, receive_rights) = (WaitLock::new(Order::Priority, state), AtomicUsize::new(0));
-        Ref::new(Self { line, receive_rights, process, is_service }, account)
+        let line = WaitLock::new(Order::Priority, state).tagged(WaitKind::Receive as u8);
+        let (receive_rights, is_shared) = (AtomicUsize::new(0), AtomicBool::new(false));
+        Ref::new(Self { line, receive_rights, is_shared, process, is_service }, account)
     }
 
     pub fn add_receive_right(&self) {
-        self.receive_rights.fetch_add(1, SeqCst);
+        if self.receive_rights.fetch_add(1, SeqCst) != 0 {
+            self.is_shared.store(true, SeqCst);
+        }
     }
 
     /// Without the last one the endpoint stops for good, and a thread that still receives is told so.
@@ -192,12 +201,20 @@ impl Endpoint {
         // SAFETY: a thread is in its process's group for as long as it makes system calls.
         let exempt = |is_exempt| is_sibling.then(|| unsafe { self.process.exempt(is_exempt) });
         exempt(true);
+        let announced = &client.thread.user.announced;
         let result = sched::with_timeout(wait.deadline(), irq, |irq| {
+            // SAFETY: the thread keeps the endpoint throughout its call, and ends this below.
+            unsafe { announced.begin(Target::Endpoint(self.into()), wait.deadline(), irq) };
+            irq.pause();
+            if self.may_have_stuck_servers(irq) {
+                deadlock::check(irq);
+            }
             irq.pause();
             if client.thread.is_killed() {
                 return Err(Error::Interrupted);
             }
             let mut line = self.line.lock(irq);
+            announced.settle();
             if let Some(server) = line.holds_receivers.then(|| line.take_first()).flatten() {
                 drop(line);
                 // SAFETY: the server has just been taken out of the queue.
@@ -212,6 +229,7 @@ impl Endpoint {
             outcome(line.wait(wait, client.as_note()))
         });
         irq.pause();
+        announced.end(irq);
         exempt(false);
         result
     }

@@ -1,6 +1,7 @@
 //! Notifications: a word of bits that any context can set, and a thread can wait for.
 
 use pawl_abi::Error;
+use pawl_abi::info::WaitKind;
 
 use super::Endpoint;
 use crate::mm::{Account, Ref};
@@ -19,7 +20,8 @@ const _: () = assert!(usize::BITS == u64::BITS, "a note holds the bits");
 
 impl Notification {
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
-        Ref::new(Self(WaitLock::new(Order::Priority, State { bits: 0, endpoint: None })), account)
+        let line = WaitLock::new(Order::Priority, State { bits: 0, endpoint: None });
+        Ref::new(Self(line.tagged(WaitKind::Notification as u8)), account)
     }
 
     /// `bits` must not be 0.

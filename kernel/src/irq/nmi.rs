@@ -8,9 +8,9 @@ use pawl_sync::atomic::{AtomicBool, AtomicU64};
 use pawl_sync::per_cpu;
 use spin::Once;
 
-use crate::arch;
 use crate::smp::Ipi;
 use crate::sync::{PerCpu, Softirq};
+use crate::{arch, diagnosis};
 
 struct Nmis {
     count: AtomicU64,
@@ -21,6 +21,9 @@ static NMIS: PerCpu<Nmis> =
     per_cpu!(Nmis { count: AtomicU64::new(0), is_unreported: AtomicBool::new(false) });
 static HANDLER: Once<fn()> = Once::new();
 static REPORTER: Softirq = Softirq::new(|| {
+    if arch::board::is_table_requested() {
+        return diagnosis::table::request();
+    }
     let cpu = arch::cpu::id();
     log::info!("NMI on cpu {cpu}, {} so far", nmi_count(cpu));
 });

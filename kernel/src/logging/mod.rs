@@ -9,7 +9,7 @@ use core::cell::UnsafeCell;
 use core::fmt;
 
 use log::{Level, LevelFilter, Metadata, Record};
-pub use printer::{PRIORITY, work};
+pub use printer::{PRIORITY, wake_thread, work};
 pub use ring::Line;
 use ring::{Ring, Unshown};
 

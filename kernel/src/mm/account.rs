@@ -1,22 +1,45 @@
 //! Memory quotas.
 
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use pawl_abi::Error;
-use pawl_sync::atomic::AtomicUsize;
+use pawl_abi::info::name_field;
+use pawl_sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::frame;
+use crate::sched;
+use crate::sync::SpinLock;
 
 /// The memory that one process holds, and may hold.
 pub struct Account {
     used: AtomicUsize,
     quota: usize,
+    refusal: SpinLock<Option<Refusal>>,
+    /// Whether nothing has been granted since `refusal`. `Relaxed`: it only decides whether a line is
+    /// logged, and pairs with nothing.
+    is_exhausted: AtomicBool,
+}
+
+/// A request that the quota had no room for.
+pub struct Refusal {
+    /// The bytes that were charged already.
+    pub used: usize,
+    pub wanted: usize,
+    /// The thread that asked: its process's id, its own, and its name.
+    pub process: u32,
+    pub thread: u64,
+    pub name: [u8; 16],
 }
 
 impl Account {
     /// An account of which nothing is used.
     pub const fn new(quota: usize) -> Self {
-        Self { used: AtomicUsize::new(0), quota }
+        Self {
+            used: AtomicUsize::new(0),
+            quota,
+            refusal: SpinLock::new(None).named("refusal"),
+            is_exhausted: AtomicBool::new(false),
+        }
     }
 
     /// The kernel's own, which has no quota.
@@ -34,9 +57,25 @@ impl Account {
         used.checked_add(bytes).filter(|&used| used <= self.quota)
     }
 
+    #[cold]
+    #[inline(never)]
+    fn refuse(&self, used: usize, wanted: usize) -> Error {
+        let asker = sched::current();
+        let (process, thread, name) = (asker.user.process_id, asker.id(), name_field(asker.name()));
+        *self.refusal.lock_irq() = Some(Refusal { used, wanted, process, thread, name });
+        self.is_exhausted.store(true, Relaxed);
+        Error::QuotaExceeded
+    }
+
+    /// The last request, if it was refused for the quota and has not been taken before.
+    pub(crate) fn take_refusal(&self) -> Option<Refusal> {
+        self.refusal.lock_irq().take().filter(|_| self.is_exhausted.load(Relaxed))
+    }
+
     /// Refuses at once a request that would fail after a long time.
     pub(super) fn check(&self, bytes: usize) -> Result<(), Error> {
-        self.after(self.used(), bytes).ok_or(Error::QuotaExceeded)?;
+        let used = self.used();
+        self.after(used, bytes).ok_or_else(|| self.refuse(used, bytes))?;
         if bytes <= frame::free_bytes() { Ok(()) } else { Err(Error::OutOfMemory) }
     }
 
@@ -48,7 +87,8 @@ impl Account {
     ) -> Result<T, Error> {
         self.used
             .fetch_update(SeqCst, SeqCst, |used| self.after(used, bytes))
-            .map_err(|_| Error::QuotaExceeded)?;
+            .map_err(|used| self.refuse(used, bytes))?;
+        self.is_exhausted.store(false, Relaxed);
         allocate().inspect_err(|_| self.refund(bytes))
     }
 

@@ -22,7 +22,7 @@ pub use account::Account;
 pub use address::{Access, PhysAddr, VirtAddr};
 pub use frame::overlaps_ram;
 pub use heap::heap_usage;
-pub(crate) use mappings::Placement;
+pub(crate) use mappings::{PROGRAM, Placement};
 use pawl_abi::Error;
 pub(crate) use ranges::Ranges;
 pub use reference::Ref;

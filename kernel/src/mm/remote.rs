@@ -100,6 +100,18 @@ impl AddressSpace {
         })
     }
 
+    /// Reads a value of this process, if it is mapped and lies at a multiple of its size.
+    ///
+    /// # Safety
+    /// Every bit pattern must be a valid `T`.
+    pub unsafe fn peek<T: Copy>(&self, address: usize, irq: &IrqGuard) -> Option<T> {
+        const { assert!(PAGE_SIZE.is_multiple_of(size_of::<T>())) };
+        let walk = address.is_multiple_of(size_of::<T>()).then(|| self.walk(irq))?;
+        let value = walk.translate(VirtAddr::new(address), false)?.as_ptr::<T>();
+        // SAFETY: the walk keeps the page, and the value is aligned and lies within that.
+        Some(unsafe { value.read_volatile() })
+    }
+
     #[inline(always)]
     fn find_writable(
         &self,

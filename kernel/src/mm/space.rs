@@ -11,7 +11,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
 use pawl_abi::image::MAX_MAPPING;
-use pawl_abi::syscall::{MAX_STACK, PAGE_SIZE};
+use pawl_abi::syscall::{MAX_STACK, PAGE_SIZE, STACK_SPAN};
 use pawl_abi::{CpuSet, Error};
 use pawl_sync::atomic::AtomicU64;
 
@@ -230,6 +230,14 @@ impl AddressSpace {
         unsafe {
             self.table.remove(0..PROGRAM.end, 0..USER_END, || self.shoot_down(), self.account)
         };
+    }
+
+    /// The pages of the stack that `top` lies in, or at the end of.
+    pub fn stack_below(&self, top: VirtAddr) -> Option<Range<usize>> {
+        let last = top.get().checked_sub(1)?;
+        let mapping = self.first_from(last / STACK_SPAN * STACK_SPAN)?;
+        Some(mapping.pages())
+            .filter(|it| mapping.placement == Placement::Stack && it.contains(&last))
     }
 
     /// Whether `address` lies in the guard below a stack.

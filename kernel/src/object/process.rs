@@ -16,7 +16,7 @@ use crate::ipc::{Endpoint, Futexes, Subscription, Turnstile};
 use crate::mm::{Account, AddressSpace, Placement, Ref, VirtAddr};
 use crate::sched::{self, Budget, Group, NewThread, Reaper, Role, Spec, Thread};
 use crate::sync::{Kernel, Mutex, PreemptGuard, SpinLock, Wait};
-use crate::{logging, smp};
+use crate::{diagnosis, logging, smp};
 
 /// What the ABI leaves free at the top of the first stack.
 const RUNTIME_BYTES: usize = 64;
@@ -169,7 +169,12 @@ impl Process {
         if self.state() != ProcessState::Stopped {
             return Err(Error::Busy);
         }
-        self.as_keeper(false, || self.launch().inspect_err(|_| self.release()))
+        self.as_keeper(false, || {
+            self.launch().inspect_err(|_| {
+                diagnosis::report_quota(self);
+                self.release();
+            })
+        })
     }
 
     fn launch(&'static self) -> Result<ProcessId, Error> {
@@ -183,6 +188,7 @@ impl Process {
             address,
             stack_top: VirtAddr::new(stack.end.get() - RUNTIME_BYTES),
             argument: 0,
+            is_first: true,
         };
         let budget = self.budget.clone();
         budget.iter().filter(|_| !self.has_run()).for_each(|budget| budget.begin());

@@ -70,6 +70,12 @@ impl System {
         find(&self.services, name)
     }
 
+    /// The name of the service that an endpoint is, if it is one.
+    pub fn service_name(&self, endpoint: &Ref<Endpoint>) -> Option<&'static str> {
+        let is_it = |known| Ref::as_ptr(known) == Ref::as_ptr(endpoint);
+        self.services.iter().find(|(_, known)| is_it(known)).map(|&(name, _)| name)
+    }
+
     pub(super) fn region(&self, name: &str) -> Result<&Ref<Memory>, Error> {
         find(&self.regions, name)
     }

@@ -4,13 +4,14 @@ use core::cell::Cell;
 use core::mem::ManuallyDrop;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use pawl_abi::info::Cause;
+use pawl_abi::info::{Cause, ProcessState};
 use pawl_abi::{Error, Rights};
 use pawl_sync::atomic::{AtomicU8, AtomicU32};
 
 use super::{Capability, Object, Process};
-use crate::arch::context::enter_user;
+use crate::arch::context::{Registers, enter_user};
 use crate::arch::paging::PageTable;
+use crate::diagnosis::{self, Announcement};
 use crate::ipc::{FutexUser, Peer, Turnstile};
 use crate::mm::{Ref, VirtAddr};
 use crate::sched::{self, NewThread, Role, Spec};
@@ -34,6 +35,9 @@ pub struct UserThread {
     pub(super) kept: Cell<Option<(&'static Process, bool)>>,
     pub futex: FutexUser,
     pub peer: Peer,
+    pub announced: Announcement,
+    /// `None` for a kernel thread.
+    pub entry: Option<Entry>,
 }
 
 /// Where a thread begins in user mode.
@@ -43,6 +47,8 @@ pub struct Entry {
     pub address: VirtAddr,
     pub stack_top: VirtAddr,
     pub argument: u64,
+    /// Whether it is the thread with which the process starts.
+    pub is_first: bool,
 }
 
 impl UserThread {
@@ -56,6 +62,8 @@ impl UserThread {
             kept: Cell::new(None),
             futex: FutexUser::new(),
             peer: Peer::new(),
+            announced: Announcement::new(),
+            entry: None,
         }
     }
 
@@ -113,7 +121,12 @@ impl Process {
         spec: Spec,
         entry: Entry,
     ) -> Result<(NewThread, Ref<Turnstile>, u32), Error> {
-        let user = UserThread { process: Some(self), process_id, ..UserThread::none() };
+        let user = UserThread {
+            process: Some(self),
+            process_id,
+            entry: Some(entry),
+            ..UserThread::none()
+        };
         let turnstile = Turnstile::new(self.account)?;
         let thread = NewThread::new(spec, user, self.account, &self.reaper, move || begin(entry))?;
         let handle = self.handles.insert_with(|handle| {
@@ -147,10 +160,16 @@ pub fn exit_thread() -> ! {
 }
 
 /// Ends the process of the calling thread, which has faulted.
-pub fn fault(cause: Cause, address: Option<VirtAddr>, pc: VirtAddr) -> ! {
+pub fn fault(cause: Cause, address: Option<VirtAddr>, registers: &Registers) -> ! {
     let process = current_process();
     let is_overflow = address.is_some_and(|address| process.space.is_below_stack(address));
     let cause = if is_overflow { Cause::StackOverflow } else { cause };
+    // First, so that the log has it before anything can react to the end.
+    if process.state() == ProcessState::Running {
+        diagnosis::report_fault(cause, registers);
+        diagnosis::report_quota(process);
+    }
+    let pc = registers.program_counter();
     process.end(cause, address.map_or(0, VirtAddr::get) as u64, pc.get() as u64);
     exit_thread()
 }

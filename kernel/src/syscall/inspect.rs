@@ -8,7 +8,7 @@ use pawl_abi::{CpuId, Error, Gsi, Plain, Privileges};
 
 use crate::mm::{self, UserAddr, frame};
 use crate::object::{current_process, system};
-use crate::{arch, cmdline, irq, logging, sched, time};
+use crate::{arch, cmdline, diagnosis, irq, logging, sched, time};
 
 /// Returns the whole length of the answer, and the cursor of the next.
 pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(u64, u64), Error> {
@@ -41,6 +41,10 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
         Topic::Thread => sched::threads_from(cursor)
             .next()
             .map(|thread| answer(thread.info().as_bytes(), thread.id())),
+        Topic::ThreadDetails => sched::threads_from(cursor)
+            .next()
+            .filter(|thread| thread.id() == cursor)
+            .map(|thread| answer(diagnosis::details(&thread).as_bytes(), cursor)),
         Topic::Interrupt => {
             let info = cursor.try_into().ok().and_then(|gsi| irq::info_from(Gsi(gsi)));
             info.map(|info| answer(info.as_bytes(), info.gsi.into()))

@@ -10,9 +10,12 @@ use super::{Status, signal_of};
 use crate::logging::{self, Line};
 use crate::mm::UserAddr;
 use crate::object::{Process, current_process, exit_thread, system};
-use crate::shutdown;
+use crate::{diagnosis, shutdown};
 
 pub fn exit(code: u64) -> ! {
+    if code != 0 {
+        diagnosis::report_quota(current_process());
+    }
     current_process().end(Cause::Exited, code, 0);
     exit_thread()
 }
@@ -54,6 +57,7 @@ pub fn duplicate(handle: u64, rights: u64) -> Result<u64, Error> {
 
 pub fn power_off() -> Status {
     current_process().require(Privileges::POWER)?;
+    diagnosis::report_uncleared();
     shutdown::power_off()
 }
 

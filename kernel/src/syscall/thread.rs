@@ -7,6 +7,7 @@ use pawl_abi::{CpuSet, Error, Plain, Priority, Rights};
 
 use super::{Slots, Status, memory, narrow, until};
 use crate::arch::paging::USER_END;
+use crate::diagnosis::{Target, deadlock, may_be_stuck};
 use crate::mm::{Ref, UserAddr, VirtAddr};
 use crate::object::{Entry, current_process, exit_thread};
 use crate::sched::{self, Budget, Spec, Thread};
@@ -53,6 +54,7 @@ pub fn spawn(address: u64) -> Result<u64, Error> {
         address: user_address(asked.entry)?,
         stack_top: user_address(asked.stack_top)?,
         argument: asked.argument,
+        is_first: false,
     };
     let priority = match asked.priority {
         0 => sched::current().task().base_priority(),
@@ -93,7 +95,16 @@ pub fn join(handle: u64, deadline: u64) -> Status {
     if thread.id() == sched::current().id() {
         return Err(Error::Deadlock);
     }
-    thread.join(until(deadline))?;
+    let (me, wait, mut irq) = (sched::current(), until(deadline), IrqGuard::enter());
+    // SAFETY: the reference lasts beyond the end below.
+    unsafe { me.user.announced.begin(Target::Thread(Ref::as_ptr(&thread)), wait.deadline(), &irq) };
+    if !thread.user.is_exiting() && may_be_stuck(&thread, &irq) {
+        deadlock::check(&mut irq);
+    }
+    drop(irq);
+    let outcome = thread.join(wait);
+    me.user.announced.end(&IrqGuard::enter());
+    outcome?;
     // Another joiner, or a detach, may have closed it.
     _ = current_process().handles.close(handle, true);
     Ok(())

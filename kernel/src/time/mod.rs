@@ -15,6 +15,7 @@ pub(crate) use expiry::{
 };
 pub(crate) use lead::{ahead_of, horizon, measure_lead, wait_out};
 use pawl_abi::Instant;
+use pawl_abi::info::WaitKind;
 pub use timer::Timer;
 
 use crate::sync::{IrqGuard, Kernel, Order, Wait, WaitError, WaitLock};
@@ -33,7 +34,8 @@ pub fn sleep_for(duration: Duration) {
 #[inline(always)]
 pub fn sleep_interruptibly(deadline: Instant, irq: &mut IrqGuard) -> Result<(), WaitError> {
     // Nobody else knows this queue.
-    let (queue, wait) = (WaitLock::new(Order::Fifo, ()), Wait::until(deadline).interruptible());
+    let queue = WaitLock::new(Order::Fifo, ()).tagged(WaitKind::Sleep as u8);
+    let wait = Wait::until(deadline).interruptible();
     match queue.lock(irq).wake_and_wait(None, wait, 0) {
         Ok(_) | Err(WaitError::TimedOut) => Ok(()),
         Err(error) => Err(error),

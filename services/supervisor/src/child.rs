@@ -75,13 +75,13 @@ impl<'a> Child<'a> {
             let delay = self.backoff.after(self.started.elapsed());
             warn!("{name}: {ending}; restarting in {} ms", delay.as_millis());
             self.schedule(Instant::now() + delay);
+        } else if ending.is_failure() {
+            // First: at a power-off, the kernel reports only the failures that are not cleared up.
+            warn!("{name}: {ending}");
+            self.log_failure("stop", supervise::stop(self.index));
         } else {
             self.log_failure("stop", supervise::stop(self.index));
-            if ending.is_failure() {
-                warn!("{name}: {ending}");
-            } else {
-                info!("{name}: {ending}");
-            }
+            info!("{name}: {ending}");
         }
         Ok(())
     }

@@ -35,7 +35,11 @@ mod guest {
     use core::panic::PanicInfo;
     use core::sync::atomic::{AtomicU32, Ordering};
 
-    use crate::{print, process, thread};
+    use pawl_abi::info::{self, ProcessInfo};
+    use pawl_abi::report::{Backtrace, ThreadName};
+    use pawl_abi::syscall::{Call, Topic};
+
+    use crate::{Result, arch, print, process, sys, thread};
 
     /// The exit code after a panic, as in `std`.
     const PANICKED: u32 = 101;
@@ -61,6 +65,18 @@ mod guest {
                 None => print::error(format_args!("panicked: {message}")),
             }
         }
+        let _ = log_backtrace();
         process::exit_now(PANICKED)
+    }
+
+    /// It takes no lock, uses no heap and cannot panic.
+    #[inline(never)]
+    fn log_backtrace() -> Result<()> {
+        let (owner, _) = sys::inspect_record::<ProcessInfo>(Topic::OwnProcess, 0)?;
+        let me = thread::current().info()?;
+        let thread = ThreadName { process: info::name(&owner.name), id: me.id, name: me.name() };
+        let line = Backtrace::of_panic(thread, arch::return_addresses());
+        let text = line.as_bytes();
+        sys::call(Call::Log, [0, sys::address(text), text.len() as u64]).map(drop)
     }
 }

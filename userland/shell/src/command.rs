@@ -11,7 +11,7 @@ pub const HELP: &[(&str, &str)] = &[
     ("date", "show the date and time"),
     ("log", "show the log"),
     ("cpus", "list the CPUs"),
-    ("ps", "list the threads"),
+    ("ps", "list the threads, their stacks, and what each waits for"),
     ("mem", "show free memory, and what each process holds"),
     ("pci", "list the functions on the PCI bus"),
     ("irq", "list the routed interrupts, with a count for each CPU"),

@@ -33,31 +33,7 @@ pub fn cpus() -> Vec<String> {
 }
 
 pub fn threads() -> Result<Vec<String>> {
-    let processes = system::processes()?;
-    let mut threads = system::threads()?;
-    threads.sort_by_key(|thread| (thread.process.map(|id| id.index()), thread.id));
-    let width = processes.iter().map(|process| process.name().len()).fold(7, usize::max);
-    let row = |[process, priority, state, cpu, time, missed, name]: [&str; 7]| {
-        let numbers = format!("{priority:>8} {state:<9} {cpu:>3} {time:>12} {missed:>6}");
-        format!("{process:<width$} {numbers} {name}").trim_end().into()
-    };
-    let mut lines = vec![row(["PROCESS", "PRIORITY", "STATE", "CPU", "TIME", "MISSED", "THREAD"])];
-    for thread in threads {
-        let mut priority = thread.priority.to_string();
-        if thread.effective_priority != thread.priority {
-            priority += &format!(">{}", thread.effective_priority);
-        }
-        lines.push(row([
-            thread.process.map_or("kernel", |id| processes[id.index()].name()),
-            &priority,
-            &thread.state.to_string(),
-            &thread.cpu.to_string(),
-            &seconds(thread.cpu_time),
-            &thread.missed_deadlines.to_string(),
-            thread.name(),
-        ]));
-    }
-    Ok(lines)
+    Ok(system::thread_table()?.lines().map(String::from).collect())
 }
 
 pub fn memory() -> Result<Vec<String>> {

@@ -30,6 +30,8 @@ struct Batch {
     /// What the package asks of the runtime. Cargo would give it to every package in the run, and the
     /// stock services would then depend on what is built beside them.
     runtime_features: BTreeSet<String>,
+    /// Whether the code has overflow checks and debug assertions.
+    checking: bool,
     /// The package, if another in the workspace has a binary of the same name. Built together, the
     /// two would overwrite each other.
     alone: Option<String>,
@@ -43,13 +45,14 @@ impl Binary {
             float: Float::Software,
             features,
             runtime_features: BTreeSet::new(),
+            checking: false,
             alone: Some(package.into()),
         };
         Self { batch, package: package.into(), name: package.into() }
     }
 
     /// The binary that a process runs. `known` keeps the workspaces met so far.
-    pub fn of(program: &Program, known: &mut Vec<Metadata>) -> Result<Self> {
+    pub fn of(program: &Program, checking: bool, known: &mut Vec<Metadata>) -> Result<Self> {
         let refuse = |cause: String| program.document.error(program.span.clone(), cause);
         let manifest = program.manifest.canonicalize()?;
         let member = |workspace: &Metadata| {
@@ -75,6 +78,7 @@ impl Binary {
             float: program.float,
             features: String::new(),
             runtime_features: package.runtime_features(),
+            checking,
             alone: (namesakes.count() > 1).then(|| package.name.clone()),
         };
         Ok(Self { batch, package: package.name.clone(), name: name.into() })
@@ -90,9 +94,13 @@ pub fn compile(
     let binaries = Vec::from_iter(binaries);
     let mut built = BTreeMap::new();
     for group in binaries.chunk_by(|one, other| one.batch == other.batch) {
-        let Batch { workspace, float, features, .. } = &group[0].batch;
+        let Batch { workspace, float, features, checking, .. } = &group[0].batch;
         let mut cargo = toolchain.cargo("build", *float, target);
-        select_guest_profile(&mut cargo, workspace)?;
+        if *checking {
+            select_checking_profile(&mut cargo, workspace)?;
+        } else {
+            select_guest_profile(&mut cargo, workspace)?;
+        }
         cargo.args(["--message-format=json-render-diagnostics", "--features", features]);
         for binary in group {
             cargo.args(["--package", &binary.package, "--bin", &binary.name]);
@@ -113,12 +121,24 @@ pub fn compile(
 
 /// Makes `cargo` work in `workspace` with the `guest` profile, and supplies that if it has none.
 pub fn select_guest_profile(cargo: &mut Command, workspace: &Path) -> Result<()> {
+    enter(cargo.arg("--profile=guest"), workspace)
+}
+
+/// The same with checks on top. A profile has a folder of its own, so neither build undoes the other.
+fn select_checking_profile(cargo: &mut Command, workspace: &Path) -> Result<()> {
+    for setting in ["inherits='guest'", "overflow-checks=true", "debug-assertions=true"] {
+        cargo.arg(format!("--config=profile.guest-checking.{setting}"));
+    }
+    enter(cargo.arg("--profile=guest-checking"), workspace)
+}
+
+fn enter(cargo: &mut Command, workspace: &Path) -> Result<()> {
     #[derive(Deserialize)]
     struct Manifest {
         #[serde(default)]
         profile: BTreeMap<String, serde::de::IgnoredAny>,
     }
-    cargo.current_dir(workspace).arg("--profile=guest");
+    cargo.current_dir(workspace);
     let manifest: Manifest = Document::load(&workspace.join("Cargo.toml"))?.parse()?;
     if !manifest.profile.contains_key("guest") {
         let settings = [

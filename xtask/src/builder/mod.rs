@@ -7,6 +7,7 @@ mod metadata;
 use std::collections::{BTreeMap, BTreeSet};
 use std::env;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use compile::Binary;
@@ -15,7 +16,7 @@ pub use metadata::Metadata;
 use pawl_abi::image::Image;
 use serde::Deserialize;
 
-use crate::qemu::{Boot, Machine, Media};
+use crate::qemu::{Boot, Machine, Media, Programs};
 use crate::setup::{self, Need, Toolchain};
 use crate::system::{Program, System};
 use crate::workspace::{Scratch, Workspace};
@@ -40,7 +41,8 @@ pub struct Kernel {
     /// Which kernel
     #[arg(long = "kernel", value_enum, default_value_t)]
     pub kind: KernelKind,
-    /// Build the kernel with its lock checker
+    /// Build the kernel with its lock checker, and the programs with overflow checks and debug
+    /// assertions
     #[arg(long)]
     pub checking: bool,
     /// Build the kernel for one CPU
@@ -84,7 +86,13 @@ pub struct Builder<'a> {
     toolchain: Option<Toolchain>,
     workspaces: Vec<Metadata>,
     kernels: BTreeMap<Kernel, PathBuf>,
-    programs: BTreeMap<Binary, Vec<u8>>,
+    programs: BTreeMap<Binary, Built>,
+}
+
+/// A program's executable, as an image holds it and with its debug information.
+struct Built {
+    stripped: Vec<u8>,
+    whole: Arc<[u8]>,
 }
 
 impl<'a> Builder<'a> {
@@ -131,26 +139,34 @@ impl<'a> Builder<'a> {
     }
 
     /// Compiles the programs of `systems` together, which is quicker than one system at a time.
-    pub fn prepare<'s>(&mut self, systems: impl IntoIterator<Item = &'s System>) -> Result<()> {
+    /// With `checking`, they get overflow checks and debug assertions.
+    pub fn prepare<'s>(
+        &mut self,
+        systems: impl IntoIterator<Item = &'s System>,
+        checking: bool,
+    ) -> Result<()> {
         let mut missing = BTreeSet::new();
         for program in systems.into_iter().flat_map(System::programs) {
-            missing.extend(self.binary(&program)?.filter(|one| !self.programs.contains_key(one)));
+            missing.extend(
+                self.binary(&program, checking)?.filter(|one| !self.programs.contains_key(one)),
+            );
         }
         if !missing.is_empty() {
             for (binary, file) in self.compile(missing)? {
-                self.programs.insert(binary, executable::stripped(&file)?);
+                let stripped = executable::stripped(&file)?;
+                self.programs.insert(binary, Built { stripped, whole: file.into() });
             }
         }
         Ok(())
     }
 
     /// The contents of the system's `system.img`.
-    pub fn image(&mut self, system: &System) -> Result<Vec<u8>> {
-        self.prepare([system])?;
+    pub fn image(&mut self, system: &System, checking: bool) -> Result<Vec<u8>> {
+        self.prepare([system], checking)?;
         let mut executables = Vec::new();
         for program in system.programs() {
-            executables.push(match self.binary(&program)? {
-                Some(binary) => self.programs[&binary].clone(),
+            executables.push(match self.binary(&program, checking)? {
+                Some(binary) => self.programs[&binary].stripped.clone(),
                 None => self.prebuilt_program(program.process)?,
             });
         }
@@ -164,7 +180,7 @@ impl<'a> Builder<'a> {
         system: Option<&System>,
         machine: &Machine,
     ) -> Result<Media> {
-        let image = system.map(|system| self.image(system)).transpose()?;
+        let image = system.map(|system| self.image(system, kernel.checking)).transpose()?;
         self.media_from_image(kernel, image.as_deref(), machine)
     }
 
@@ -176,24 +192,36 @@ impl<'a> Builder<'a> {
         machine: &Machine,
     ) -> Result<Media> {
         let kernel = self.kernel(kernel)?;
+        let programs = image.and_then(|image| self.programs_in(image)).unwrap_or_default();
         let image = image.map(|image| self.store("system.img", image)).transpose()?;
         let iso = (machine.boot != Boot::Direct).then(|| self.temporary("pawl.iso"));
         if let Some(iso) = &iso {
             host::progress("Packing", "a CD image");
             iso::write(iso, &self.temporary("cd"), &kernel, image.as_deref(), &machine.cmdline)?;
         }
-        Ok(Media { kernel, image, iso })
+        Ok(Media { kernel, image, iso, programs })
+    }
+
+    /// Those programs of an image that this builder has compiled.
+    fn programs_in(&self, image: &[u8]) -> Option<Programs> {
+        let Image { manifest, programs } = Image::decode(image).ok()?;
+        let built = |process: &pawl_abi::image::Process| {
+            let stripped = programs[process.program as usize];
+            let built = self.programs.values().find(|built| built.stripped == stripped)?;
+            Some((process.name.to_owned(), built.whole.clone()))
+        };
+        Some(manifest.processes.iter().filter_map(built).collect())
     }
 
     /// What must be compiled for a process, which is nothing if a release has brought its program.
-    fn binary(&mut self, program: &Program) -> Result<Option<Binary>> {
+    fn binary(&mut self, program: &Program, checking: bool) -> Result<Option<Binary>> {
         if self.workspace.prebuilt.is_some()
             && program.document.path() == self.workspace.stock_system()
         {
             return Ok(None);
         }
         require_rust()?;
-        Binary::of(program, &mut self.workspaces).map(Some)
+        Binary::of(program, checking, &mut self.workspaces).map(Some)
     }
 
     fn prebuilt_program(&self, process: &str) -> Result<Vec<u8>> {

@@ -55,7 +55,7 @@ impl Args {
         let mut builder = context.builder(&[])?;
         let staging = builder.temporary("dist");
         let top = staging.join(&name);
-        let image = builder.image(&context.system(&workspace.stock_system())?)?;
+        let image = builder.image(&context.system(&workspace.stock_system())?, false)?;
         host::write(&top.join(RELEASE_PREBUILT).join("system.img"), image)?;
         copy(&builder.kernel(Kernel::default())?, &top.join(RELEASE_PREBUILT).join("kernel.elf"))?;
         copy(&build_command(workspace, triple.trim())?, &top.join("pawl"))?;

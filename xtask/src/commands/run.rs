@@ -24,7 +24,7 @@ pub struct Args {
     /// Wait for a debugger on loopback, and print the command that attaches one
     #[arg(long)]
     gdb: bool,
-    /// Fail if the machine still runs after this long, and show where each CPU is
+    /// Fail if the machine still runs after this long, and show where each CPU and thread is
     #[arg(long, value_name = "SECONDS")]
     timeout: Option<Seconds>,
 }

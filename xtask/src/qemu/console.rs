@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use anyhow::{Context, Result};
 
 use super::terminal::{RawTerminal, is_in_background};
-use super::{Ending, Guest, Sign};
+use super::{Ending, Guest, PROMPT, Sign};
 use crate::host;
 
 /// Enough output to hold any panic report.
@@ -27,6 +27,16 @@ pub fn attach(guest: &mut Guest) -> Result<Ending> {
         let complaints = guest.take_complaints();
         if !complaints.is_empty() {
             host::note(complaints);
+        }
+        // Standard error may be the same terminal, so this must not cut into a line.
+        let output = guest.transcript.bytes();
+        let is_at_prompt = output.ends_with(PROMPT.as_bytes());
+        if is_at_prompt || output.ends_with(b"\n") || guest.ending().is_some() {
+            let backtraces = guest.backtraces.take(usize::MAX);
+            if !backtraces.is_empty() {
+                let line_end = if is_at_prompt { "\n" } else { "" };
+                host::note(format_args!("{line_end}{}", backtraces.trim_end()));
+            }
         }
         if let Some(ending) = guest.ending() {
             return Ok(ending);

@@ -1,15 +1,23 @@
-//! Explains a bad ending: the functions behind a panic's backtrace, or where each CPU is.
+//! Explains a bad ending: the functions behind each backtrace, or where each CPU and thread is.
 
 use std::fmt::Write;
+use std::io;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{Ending, Guest};
+use super::{Ending, Guest, Sign};
 use crate::executable::Symbols;
 use crate::host;
 
 /// The most callers shown for a CPU.
 const MAX_FRAMES: usize = 12;
+/// The most backtraces of processes that are shown.
+const MAX_BACKTRACES: usize = 5;
+/// The most lines that are shown of what the log had not yet printed.
+const LOG_LINES: usize = 20;
+/// How long a kernel may be silent before it counts as unable to list its threads.
+const TABLE_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Guest {
     /// What helps to understand why the machine is as it is, or nothing.
@@ -18,6 +26,7 @@ impl Guest {
         if let Err(error) = self.diagnose(&mut text) {
             let _ = writeln!(text, "no further diagnosis: {error:#}");
         }
+        text += &self.backtraces.take(MAX_BACKTRACES);
         let complaints = self.take_complaints();
         if !complaints.is_empty() {
             let _ = writeln!(text, "QEMU said:\n{complaints}");
@@ -63,7 +72,47 @@ impl Guest {
                 }
             }
         }
+        if matches!(self.ending(), Some(Ending::TimedOut(_))) && self.transcript.has(Sign::Online) {
+            text.push_str(&self.thread_table()?);
+        }
         Ok(())
+    }
+
+    /// Has the kernel stop for good, and print the rest of the log and then what `ps` would.
+    fn thread_table(&mut self) -> Result<String> {
+        // It is part of the diagnosis, and not of the guest's own output.
+        self.serial = Box::new(io::sink());
+        let start = self.transcript.len();
+        // A `T` in the console's scratch register tells the kernel what the NMI is for.
+        for command in [&format!("o /b 0x3ff {}", b'T'), "cont", "nmi"] {
+            self.monitor(command)?;
+        }
+        let (mut length, mut give_up) = (start, Instant::now() + TABLE_PATIENCE);
+        let last_chance = Instant::now() + 6 * TABLE_PATIENCE;
+        while !self.transcript.has(Sign::TableDone) {
+            if self.transcript.len() > length {
+                length = self.transcript.len();
+                give_up = last_chance.min(Instant::now() + TABLE_PATIENCE);
+            }
+            if Instant::now() >= give_up || !matches!(self.ending(), Some(Ending::TimedOut(_))) {
+                return Ok("the kernel did not list its threads\n".into());
+            }
+            self.exchange(None, Some(give_up))?;
+        }
+        let output = String::from_utf8_lossy(&self.transcript.bytes()[start..]);
+        let (log, table) = output.rsplit_once("pawl: threads:\n").unwrap_or_default();
+        let log = Vec::from_iter(log.lines().filter(|line| !line.is_empty()));
+        let mut text = String::new();
+        let mut section = |heading: &str, lines: &[&str]| {
+            text += if lines.is_empty() { "" } else { heading };
+            text.extend(
+                lines.iter().map(|line| format!("  {}\n", line.replace(char::is_control, "?"))),
+            );
+        };
+        section("the log went on:\n", &log[log.len().saturating_sub(LOG_LINES)..]);
+        let rows = table.lines().take_while(|&line| line != "pawl: end of the threads");
+        section("threads:\n", &Vec::from_iter(rows));
+        Ok(text)
     }
 
     /// The return addresses in a chain of frame pointers.
@@ -124,7 +173,7 @@ fn hexadecimal(word: &str) -> Option<u64> {
     u64::from_str_radix(word.strip_prefix("0x")?, 16).ok()
 }
 
-fn describe(text: &mut String, symbols: &Symbols, address: u64, is_return: bool) {
+pub(super) fn describe(text: &mut String, symbols: &Symbols, address: u64, is_return: bool) {
     // A return address may already belong to the next line, or to the next function.
     let frames = symbols.frames(address.saturating_sub(is_return.into()));
     let places = Vec::from_iter(frames.iter().map(ToString::to_string));

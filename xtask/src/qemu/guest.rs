@@ -14,6 +14,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use libc::{POLLIN, POLLOUT};
 use serde_json::{Value, json};
 
+use super::backtrace::Backtraces;
 use super::child::Child;
 use super::monitor::{Message, Monitor};
 use super::{Machine, Media, Sign, Transcript};
@@ -77,9 +78,11 @@ pub struct Options {
 pub struct Guest {
     /// What it has printed.
     pub transcript: Transcript,
+    /// Those of its processes.
+    pub backtraces: Backtraces,
     qemu: Child,
     monitor: Monitor,
-    serial: Box<dyn Write>,
+    pub(super) serial: Box<dyn Write>,
     kernel: PathBuf,
     started: Instant,
     timeout: Option<Duration>,
@@ -111,6 +114,7 @@ impl Guest {
         let command = machine.command(media, &Vec::from_iter(plumbing.split(' ')))?;
         let mut guest = Self {
             transcript: Transcript::default(),
+            backtraces: Backtraces::new(media.programs.clone()),
             started: Instant::now(),
             qemu: Child::spawn(command, inherited)?,
             monitor: Monitor::new(ours),
@@ -256,7 +260,11 @@ impl Guest {
         }
     }
 
-    fn exchange(&mut self, other: Option<BorrowedFd>, deadline: Option<Instant>) -> Result<bool> {
+    pub(super) fn exchange(
+        &mut self,
+        other: Option<BorrowedFd>,
+        deadline: Option<Instant>,
+    ) -> Result<bool> {
         let is_alive = self.exit.is_none();
         let [monitor, input, _, _, other] = host::poll(
             [
@@ -293,6 +301,7 @@ impl Guest {
             .and_then(|()| self.serial.flush())
             .context("cannot pass the serial output on")?;
         self.transcript.push(&output);
+        self.backtraces.push(&output);
         if self.shutdown.is_some() || self.exit.is_some() {
             self.transcript.close();
         }

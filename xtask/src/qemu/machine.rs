@@ -40,6 +40,8 @@ pub struct Media {
     pub image: Option<PathBuf>,
     /// A CD that has both, unless the boot is direct.
     pub iso: Option<PathBuf>,
+    /// What backtraces are looked up in.
+    pub programs: super::Programs,
 }
 
 /// A machine.
@@ -157,7 +159,8 @@ mod tests {
 
     #[test]
     fn the_guest_has_no_network_unless_the_user_asks() {
-        let media = Media { kernel: "kernel.elf".into(), image: None, iso: None };
+        let media =
+            Media { kernel: "kernel.elf".into(), image: None, iso: None, programs: [].into() };
         let line = |extra: &[&str]| {
             let machine =
                 Machine { extra: extra.iter().map(Into::into).collect(), ..Machine::default() };

@@ -1,5 +1,6 @@
 //! Runs a machine in QEMU and finds out what becomes of it.
 
+mod backtrace;
 mod child;
 mod console;
 mod diagnosis;
@@ -9,6 +10,7 @@ mod monitor;
 mod terminal;
 mod transcript;
 
+pub use backtrace::Programs;
 pub use console::attach;
 pub use guest::{Ending, Guest, Options};
 pub use machine::{Boot, Machine, Media};

@@ -23,10 +23,12 @@ pub enum Sign {
     /// The kernel has stopped for good, but found no way to power off.
     Stranded,
     TraceDone,
+    /// The kernel has listed its threads, and stopped.
+    TableDone,
 }
 
 /// They count anywhere in a line, since the kernel may cut into one that a process has begun.
-const SIGNS: [(Sign, &str); 8] = [
+const SIGNS: [(Sign, &str); 9] = [
     (Sign::Started, "pawl: "),
     (Sign::Online, " cpus online"),
     (Sign::Panic, "pawl: panic"),
@@ -35,6 +37,7 @@ const SIGNS: [(Sign, &str); 8] = [
     (Sign::PoweringOff, "pawl: powering off"),
     (Sign::Stranded, "cannot switch this machine off\n"),
     (Sign::TraceDone, "pawl: trace done\n"),
+    (Sign::TableDone, "pawl: end of the threads\n"),
 ];
 
 /// Follows the text, so that an unfinished line ends neither a line nor a word. Otherwise `1$`

@@ -8,13 +8,15 @@ use regex_automata::util::syntax;
 
 /// The lines that tell of a crash. Each captures the process and the words for the cause. They
 /// count anywhere in a line, which the prompt may have begun.
-const REPORTS: [&str; 6] = [
+const REPORTS: [&str; 7] = [
     // The runtime's panic handler.
     r"ERROR (?<process>[\w.-]+): (?<cause>panicked)(?: at |: )",
+    // The kernel, at the moment of a fault.
+    r"pawl: backtrace of a (?<cause>fault) in thread (?<process>[\w.-]+)/",
     // The supervisor, which also reports a clean exit if it restarts the process.
     r"WARN [\w.-]+: (?<process>[\w.-]+): (?<cause>exited with code [1-9]\d*|watchdog expired|[a-z ]+(?: at 0x\w+)?, pc 0x\w+)",
     r"ERROR [\w.-]+: (?<cause>cannot start) (?<process>[\w.-]+): ",
-    // The kernel, for the processes that no supervisor looks after.
+    // The kernel, for the processes that no supervisor looks after, and at a power-off.
     r"pawl: (?<process>[\w.-]+) (?<cause>exited with code [1-9]\d*)",
     r"pawl: (?<process>[\w.-]+) ended: (?<cause>[a-z ]+), address ",
     r"pawl: ERROR `(?<process>[\w.-]+)` (?<cause>cannot start): ",
@@ -22,6 +24,9 @@ const REPORTS: [&str; 6] = [
 const PANIC: &[u8] = b"panicked";
 /// What follows a panic, as part of the same crash.
 const EXIT_AFTER_PANIC: &[u8] = b"exited with code 101";
+const FAULT: &[u8] = b"fault";
+/// Ends the kernel's line on a crash that may have been reported already.
+const AT_POWER_OFF: &[u8] = b", before the power-off";
 /// How the stock supervisor obeys `restart supervisor`: only a failure makes the kernel restart it.
 const SUPERVISOR_RESTARTS: &[u8] = b"pawl: supervisor exited with code 75";
 
@@ -34,11 +39,11 @@ static REPORT: LazyLock<Regex> = LazyLock::new(|| {
 /// failed to start.
 pub struct Crash {
     pub process: String,
-    /// The first line that tells of it.
+    /// The first line that tells of its cause.
     pub line: String,
     mentions: Vec<Mention>,
-    /// Whether it is a panic whose exit has yet to be reported.
-    is_open: bool,
+    /// The words for the cause, in the latest of those.
+    cause: Vec<u8>,
 }
 
 /// Where a line that tells of a crash lies in the output.
@@ -48,6 +53,15 @@ struct Mention {
 }
 
 impl Crash {
+    /// Whether a later line about the same process tells more of this crash, and not of another.
+    fn goes_on_in(&self, line: &[u8], cause: &[u8]) -> bool {
+        match &*self.cause {
+            PANIC => cause == EXIT_AFTER_PANIC,
+            FAULT => cause != FAULT && line.windows(7).any(|words| words == b", pc 0x"),
+            known => line.ends_with(AT_POWER_OFF) && known.starts_with(cause),
+        }
+    }
+
     /// Whether a step that matched this range of the output was waiting for the crash. A pattern
     /// that only passes over it, or that hits a word of the panic's message, was not.
     pub fn is_matched_by(&self, matched: &Range<usize>) -> bool {
@@ -66,7 +80,7 @@ pub fn find(output: &[u8]) -> Vec<Crash> {
         let start = next;
         next += whole.len();
         let Some(line) = whole.strip_suffix(b"\n") else { break };
-        if line.ends_with(SUPERVISOR_RESTARTS) {
+        if line.strip_suffix(AT_POWER_OFF).unwrap_or(line).ends_with(SUPERVISOR_RESTARTS) {
             continue;
         }
         REPORT.captures(line, &mut found);
@@ -80,16 +94,20 @@ pub fn find(output: &[u8]) -> Vec<Crash> {
         let process = String::from_utf8_lossy(&line[process]).into_owned();
         let mention = Mention { cause: start + cause.start..start + cause.end, line_end: next - 1 };
         let latest = crashes.iter_mut().rfind(|crash| crash.process == process);
-        match latest.filter(|crash| crash.is_open && &line[cause] == EXIT_AFTER_PANIC) {
-            Some(panic) => {
-                panic.is_open = false;
-                panic.mentions.push(mention);
+        let (text, cause) = (String::from_utf8_lossy(&line[report.start()..]), &line[cause]);
+        match latest.filter(|crash| crash.goes_on_in(line, cause)) {
+            Some(crash) => {
+                if crash.cause == FAULT {
+                    crash.line = text.into_owned();
+                }
+                crash.cause = cause.to_vec();
+                crash.mentions.push(mention);
             }
             None => crashes.push(Crash {
                 process,
-                line: String::from_utf8_lossy(&line[report.start()..]).into_owned(),
+                line: text.into_owned(),
                 mentions: vec![mention],
-                is_open: &line[cause] == PANIC,
+                cause: cause.to_vec(),
             }),
         }
     }
@@ -120,6 +138,18 @@ mod tests {
                 "{line}"
             );
         }
+    }
+
+    #[test]
+    fn the_lines_about_one_crash_count_once() {
+        let fault = "pawl: backtrace of a fault in thread a/main: 2011f0\n";
+        let report = "WARN supervisor: a: page fault at 0x0, pc 0x2011f0; restarting in 10 ms\n";
+        let last = "pawl: a ended: page fault, address 0x0, pc 0x2011f0, before the power-off\n";
+        let exit = "pawl: a exited with code 3, before the power-off\n";
+        let count = |lines: &[&str]| find(lines.concat().as_bytes()).len();
+        assert_eq!([count(&[fault]), count(&[exit]), count(&[fault, last])], [1; 3]);
+        assert_eq!(count(&[fault, report, last]), 1);
+        assert_eq!([count(&[fault, report, fault, last]), count(&[fault, report, exit])], [2; 2]);
     }
 
     #[test]

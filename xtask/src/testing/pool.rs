@@ -52,13 +52,23 @@ impl<'a> Prepared<'a> {
 
     /// Builds everything now, so that no compiler competes with a running test.
     pub fn build(&mut self, builder: &mut Builder) -> Result<()> {
-        builder.prepare(self.systems.values())?;
-        let mut images = self.stored.clone();
-        for (path, system) in &self.systems {
-            images.insert(path.clone(), builder.image(system)?);
+        let mut images = BTreeMap::new();
+        for checking in [false, true] {
+            let cases = self.cases.iter().filter(|case| case.kernel.checking == checking);
+            let paths =
+                BTreeSet::from_iter(cases.filter_map(|case| system_of(case, self.workspace)));
+            builder.prepare(paths.iter().filter_map(|path| self.systems.get(path)), checking)?;
+            for path in paths {
+                let image = match self.systems.get(&path) {
+                    Some(system) => builder.image(system, checking)?,
+                    None => self.stored[&path].clone(),
+                };
+                images.insert((path, checking), image);
+            }
         }
         for case in &self.cases {
-            let mut image = system_of(case, self.workspace).map(|path| images[&path].clone());
+            let path = system_of(case, self.workspace);
+            let mut image = path.map(|path| images[&(path, case.kernel.checking)].clone());
             if let Some(bytes) = &mut image {
                 let middle = bytes.len() / 2;
                 match case.fixture.damage {

@@ -8,6 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Error, Result, bail, ensure};
 
+use super::crash::Crash;
 use super::fixture::{Fixture, Step};
 use super::{Case, crash};
 use crate::host;
@@ -29,7 +30,14 @@ pub fn run(case: &Case, media: &Media, log: &Path) -> Result<Option<String>> {
     let has_processes = media.image.is_some();
     let judged =
         run.all_steps().and_then(|()| if has_processes { run.judge_crashes() } else { Ok(None) });
-    judged.map_err(|error| run.report(&error, log))
+    judged.map_err(|error| {
+        // A step can fail on the first line of a crash, ahead of its backtrace. If the machine cannot
+        // be waited for, the diagnosis says why.
+        if has_processes {
+            let _ = run.guest.settle();
+        }
+        run.report(&error, log)
+    })
 }
 
 struct Run<'a> {
@@ -114,14 +122,20 @@ impl Run<'_> {
         Ok(Some(format!("{trouble}\nwith `crashes = []` in the fixture, this would fail it")))
     }
 
-    /// A description of the crashes that the fixture neither lists nor waits for, if there are any.
-    fn unexpected_crashes(&self) -> Option<String> {
+    /// The crashes that the fixture neither lists nor waits for.
+    fn surprises(&self) -> Vec<Crash> {
         let allowed = self.fixture.crashes.as_deref().unwrap_or_default();
         let mut crashes = crash::find(self.guest.transcript.bytes());
         crashes.retain(|crash| {
             !allowed.contains(&crash.process)
                 && !self.matches.iter().any(|matched| crash.is_matched_by(matched))
         });
+        crashes
+    }
+
+    /// A description of those, if there are any.
+    fn unexpected_crashes(&self) -> Option<String> {
+        let crashes = self.surprises();
         let names = BTreeSet::from_iter(crashes.iter().map(|crash| format!("`{}`", crash.process)));
         let lines = quoted(crashes.iter().take(CRASHES_SHOWN).map(|crash| &*crash.line));
         let names = Vec::from_iter(names).join(", ");
@@ -176,6 +190,10 @@ impl Run<'_> {
             let _ = writeln!(report, "{crashes}");
         }
         let _ = writeln!(report, "last serial lines, of {}:\n{last}", host::shown(log));
+        let surprises = self.surprises();
+        if !surprises.is_empty() {
+            self.guest.backtraces.retain(|name| surprises.iter().any(|one| one.process == name));
+        }
         let _ = write!(report, "{}", self.guest.diagnosis());
         Error::msg(report.trim_end().to_owned())
     }

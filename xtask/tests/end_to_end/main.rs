@@ -4,6 +4,7 @@ mod applications;
 #[path = "../common/mod.rs"]
 mod common;
 mod crashes;
+mod diagnosis;
 mod fixtures;
 mod measuring;
 mod projects;

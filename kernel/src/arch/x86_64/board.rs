@@ -18,6 +18,7 @@ const UART_INTERRUPTS: u16 = UART + 1;
 const UART_FIFO_CONTROL: u16 = UART + 2;
 const UART_LINE_CONTROL: u16 = UART + 3;
 const UART_LINE_STATUS: u16 = UART + 5;
+const UART_SCRATCH: u16 = UART + 7;
 const PCI_ADDRESS: u16 = *Device::Pci.ports().start();
 const PCI_DATA: Range<u16> = PCI_ADDRESS + 4..PCI_ADDRESS + 8;
 
@@ -78,6 +79,13 @@ pub fn try_write_console(byte: u8) -> bool {
     const CAN_SEND: u8 = 1 << 5;
     // SAFETY: the ports are the console's.
     unsafe { (inb(UART_LINE_STATUS) & CAN_SEND != 0).then(|| outb(UART, byte)).is_some() }
+}
+
+/// Whether an NMI asks for the table of threads. Whoever sends it says so with a `T` in the console's
+/// scratch register, which a monitor can write and which has no other effect.
+pub fn is_table_requested() -> bool {
+    // SAFETY: the port is the console's, and reading it changes nothing.
+    unsafe { inb(UART_SCRATCH) == b'T' }
 }
 
 /// Writes to the console by polling. It takes no lock, and gives up on a byte that cannot be sent.

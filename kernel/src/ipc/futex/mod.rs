@@ -16,6 +16,7 @@
 mod condition;
 mod monitor;
 mod mutex;
+mod observe;
 mod owner;
 mod rwlock;
 mod semaphore;
@@ -28,6 +29,7 @@ use table::Table;
 pub use table::{Futexes, Turnstile};
 
 use super::outcome;
+use crate::diagnosis::{deadlock, is_client};
 use crate::sched;
 use crate::sync::{IrqGuard, Wait};
 
@@ -123,10 +125,12 @@ impl Futexes {
                     return Err(Error::Changed);
                 }
             } else if let Some(since) = table.begin_waiting(turnstile, wait)
-                && owner.is_some_and(|owner| table.is_waiting(owner))
+                && owner.is_some_and(|owner| table.is_waiting(owner) || is_client(owner, irq))
             {
                 drop(table);
-                self.look_for_cycle(since, irq)?;
+                if self.look_for_cycle(since, irq)? {
+                    deadlock::check(irq);
+                }
                 return Err(Error::Changed);
             }
             if owner.is_some() {

@@ -11,11 +11,14 @@
 
 use core::cell::{Cell, UnsafeCell};
 use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use intrusive_collections::{LinkedList, LinkedListLink, UnsafeRef, intrusive_adapter};
 use pawl_abi::{Error, Handle, Instant, Rights};
+use pawl_sync::atomic::AtomicUsize;
 
 use super::{Futexes, Kind, Table, Turnstile, owner_in};
+use crate::diagnosis::is_client;
 use crate::mm::{UserAddr, UserWord};
 use crate::object::current_process;
 use crate::sched::{self, Thread};
@@ -28,18 +31,19 @@ intrusive_adapter!(Owned = UnsafeRef<Turnstile>: Turnstile { owned => LinkedList
 pub struct FutexUser {
     /// The turnstiles that it inherits from.
     owned: UnsafeCell<LinkedList<Owned>>,
-    /// The address of the lock that it waits for, or 0.
-    awaited: Cell<usize>,
+    /// The address of the lock that it waits for, or 0. Only [`is_waiting`](Self::is_waiting) reads it
+    /// without the lock, so the `Relaxed` accesses pair with nothing.
+    pub(super) awaited: AtomicUsize,
     /// When it began to, by [`Table::tick`], and when it gives up.
     since: Cell<u64>,
-    deadline: Cell<Instant>,
+    pub(super) deadline: Cell<Instant>,
 }
 
 impl FutexUser {
     pub const fn new() -> Self {
         Self {
             owned: UnsafeCell::new(LinkedList::new(Owned::NEW)),
-            awaited: Cell::new(0),
+            awaited: AtomicUsize::new(0),
             since: Cell::new(0),
             deadline: Cell::new(Instant::NEVER),
         }
@@ -47,7 +51,13 @@ impl FutexUser {
 
     #[inline(always)]
     pub(super) fn stop_waiting(&self, _: &Table) {
-        self.awaited.set(0);
+        self.awaited.store(0, Relaxed);
+    }
+
+    /// Whether the thread has begun to wait for a mutex or an rw-lock.
+    #[inline(always)]
+    pub fn is_waiting(&self) -> bool {
+        self.awaited.load(SeqCst) != 0
     }
 }
 
@@ -127,7 +137,7 @@ impl Table<'_> {
     /// Notes that the caller waits at `turnstile`. Returns when it began, unless that was before.
     pub fn begin_waiting(&self, turnstile: &Turnstile, wait: Wait) -> Option<u64> {
         let me = &sched::current().user.futex;
-        (me.awaited.replace(turnstile.address()) == 0).then(|| {
+        (me.awaited.swap(turnstile.address(), SeqCst) == 0).then(|| {
             me.deadline.set(wait.deadline());
             me.since.set(self.tick());
             me.since.get()
@@ -135,7 +145,7 @@ impl Table<'_> {
     }
 
     pub fn is_waiting(&self, thread: &Thread) -> bool {
-        thread.user.futex.awaited.get() != 0
+        thread.user.futex.is_waiting()
     }
 
     /// The thread, if it has waited since `since` or longer and is not giving up.
@@ -152,7 +162,7 @@ impl Table<'_> {
     /// Ends such a thread's wait with `Deadlock`. One that is not yet in its queue will time out.
     fn fail_wait(&self, handle: Handle, since: u64, irq: &mut IrqGuard) {
         let Some(thread) = self.find_stuck(handle, since, irq) else { return };
-        let address = thread.user.futex.awaited.get();
+        let address = thread.user.futex.awaited.load(Relaxed);
         for kind in [Kind::Mutex, Kind::RwLock] {
             for queue in self.find(kind, address).map_or(&[][..], |at| &at.queues[..kind.queues()])
             {
@@ -177,17 +187,20 @@ impl Futexes {
         irq.pause();
     }
 
-    /// Breaks the cycle, if the caller, which began to wait at `since`, would wait for itself.
-    pub(super) fn look_for_cycle(&self, since: u64, irq: &mut IrqGuard) -> Result<(), Error> {
-        let Some(me) = Handle::from_raw(sched::current().user.handle()) else { return Ok(()) };
+    /// Breaks the cycle, if the caller, which began to wait at `since`, would wait for itself. Returns
+    /// whether the chain goes on through a call or a join instead.
+    pub(super) fn look_for_cycle(&self, since: u64, irq: &mut IrqGuard) -> Result<bool, Error> {
+        let Some(me) = Handle::from_raw(sched::current().user.handle()) else { return Ok(false) };
         let (mut waiter, mut first_timed) = (me, None);
         // The chain may lead into a cycle that another thread is about to find.
         for _ in 0..Handle::LIMIT {
             irq.pause();
             let table = self.lock(irq);
-            let Some(thread) = table.find_stuck(waiter, since, irq) else { break };
+            let Some(thread) = table.find_stuck(waiter, since, irq) else {
+                return Ok(table.find_thread(waiter, irq).is_some_and(|last| is_client(last, irq)));
+            };
             let state = &thread.user.futex;
-            let word = UserAddr(state.awaited.get() as u64).word().and_then(UserWord::load);
+            let word = UserAddr(state.awaited.load(Relaxed) as u64).word().and_then(UserWord::load);
             // A thread that has been handed the lock is named in the word until it runs.
             let owner = word.ok().and_then(|word| owner_in(word.into()));
             let Some(owner) = owner.filter(|&owner| owner != waiter) else { break };
@@ -201,7 +214,7 @@ impl Futexes {
             }
             waiter = owner;
         }
-        Ok(())
+        Ok(false)
     }
 
     /// Fails the waits for one of the locks that the calling thread owns, if it owns any.

@@ -40,11 +40,18 @@ unsafe impl Sync for Turnstile {}
 // SAFETY: as above.
 unsafe impl Send for Turnstile {}
 
+/// The tag of a turnstile's first queue. The others follow.
+pub(super) const FIRST_TAG: u8 = 0x80;
+
+const fn queue(position: u8) -> WaitLock<()> {
+    WaitLock::new(Order::Priority, ()).tagged(FIRST_TAG + position)
+}
+
 impl Turnstile {
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
         Ref::new_with(account, || Self {
             node: Node::new(),
-            queues: [const { WaitLock::new(Order::Priority, ()) }; 3],
+            queues: const { [queue(0), queue(1), queue(2)] },
             users: Cell::new(0),
             kind: Cell::new(Kind::Condition),
             is_listed: Cell::new(false),

@@ -17,7 +17,9 @@ pub(super) struct Line<P: Platform> {
     /// A waiter's place is its priority masked with this.
     order_mask: u8,
     /// It is its owner's line of clients, and passes on priority without a donation.
-    holds_clients: bool,
+    pub holds_clients: bool,
+    /// See [`WaitLock::tagged`](super::WaitLock::tagged).
+    pub tag: u8,
     pub waiters: List,
     /// Counts the times that all waiters were taken at once, which leaves their `line` set.
     pub round: Cell<u64>,
@@ -38,6 +40,7 @@ impl<P: Platform> Line<P> {
                 lock: SpinLock::new(()),
                 order_mask: if matches!(order, Order::Priority) { u8::MAX } else { 0 },
                 holds_clients,
+                tag: 0,
                 waiters: List::new(),
                 round: Cell::new(0),
                 owner: Cell::new(None),

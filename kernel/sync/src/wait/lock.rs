@@ -30,6 +30,15 @@ impl<P: Platform, T> WaitLock<P, T> {
         }
     }
 
+    /// The same, with a number by which whoever [observes](Task::observe) a waiter can tell what kind
+    /// of lock it is. Without this, the number is 0.
+    #[inline(always)]
+    #[must_use]
+    pub const fn tagged(mut self, tag: u8) -> Self {
+        self.line.tag = tag;
+        self
+    }
+
     /// Takes the lock. The guard borrows `irq` exclusively, since releasing it may let interrupts in
     /// between the steps of a ripple.
     #[inline(always)]

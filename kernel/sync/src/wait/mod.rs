@@ -16,6 +16,7 @@ mod line;
 mod list;
 mod loan;
 mod lock;
+mod observe;
 mod task;
 mod visit;
 mod wakeup;
@@ -23,6 +24,7 @@ mod wakeup;
 pub use exchange::Exchange;
 pub use loan::Loan;
 pub use lock::{WaitGuard, WaitLock};
+pub use observe::Observed;
 pub use task::Task;
 pub use wakeup::{Wakeup, Wakeups};
 

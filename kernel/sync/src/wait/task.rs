@@ -117,6 +117,12 @@ impl<P: Platform> Task<P> {
         Priority::new(self.effective.load(Relaxed))
     }
 
+    /// Whether it is a [proxy](Self::proxy).
+    #[inline]
+    pub fn is_proxy(&self) -> bool {
+        self.on_change.is_some()
+    }
+
     /// The task's own priority.
     pub fn base_priority(&self) -> Priority {
         let irq = IrqGuard::enter();

@@ -30,7 +30,7 @@ impl<P: Platform> Visit<P> {
 
     /// Locks the line that the task is in, if it is in one.
     #[inline]
-    fn lock_line<'a>(&'a self, irq: &'a IrqGuard<P>) -> Option<LineGuard<'a, P>> {
+    pub fn lock_line<'a>(&'a self, irq: &'a IrqGuard<P>) -> Option<LineGuard<'a, P>> {
         let task = self.task();
         loop {
             // Acquire: pairs with the store in `take_over`, for the line that it names.

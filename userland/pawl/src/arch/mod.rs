@@ -5,6 +5,7 @@
 //! - `fn stack_pointer() -> usize` gives an address in the calling thread's stack.
 //! - `fn entropy() -> Result<u64, &'static str>` gives a word from the CPU's generator of true random
 //!   numbers, or says why there is none. Only the feature `getrandom` needs it.
+//! - `fn return_addresses() -> impl Iterator<Item = usize>` walks that stack, for a panic's backtrace.
 
 #[cfg(not(pawl_guest))]
 mod host;
@@ -18,4 +19,4 @@ mod x86_64;
 #[cfg(all(pawl_guest, target_arch = "x86_64", feature = "getrandom"))]
 pub(crate) use x86_64::entropy::entropy;
 #[cfg(all(pawl_guest, target_arch = "x86_64"))]
-pub(crate) use x86_64::{stack_pointer, syscall};
+pub(crate) use x86_64::{return_addresses, stack_pointer, syscall};

@@ -5,12 +5,13 @@
 
 mod info;
 
-use alloc::string::String;
+use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
 pub use info::{CpuInfo, Ending, InterruptInfo, MemoryInfo, ProcessInfo, ThreadInfo};
 use pawl_abi::Plain;
 pub use pawl_abi::info::{Cause, ProcessState, ThreadState};
+use pawl_abi::report::ThreadTable;
 use pawl_abi::syscall::{Call, Event, LOG_BYTES, Topic};
 
 use crate::ipc::Notification;
@@ -42,6 +43,22 @@ pub fn processes() -> Result<Vec<ProcessInfo>> {
 /// The threads of all processes and of the kernel. Needs `inspect`.
 pub fn threads() -> Result<Vec<ThreadInfo>> {
     records(Topic::Thread, ThreadInfo::from_record)
+}
+
+/// The table that the shell's `ps` prints: each thread, what it waits for, and the most stack that it
+/// has used. Needs `inspect`.
+pub fn thread_table() -> Result<String> {
+    let processes = processes()?;
+    let with_details = |thread: &pawl_abi::info::ThreadInfo| {
+        let details = sys::inspect_record(Topic::ThreadDetails, thread.id);
+        // It may have ended since.
+        (*thread, details.map_or(Plain::zeroed(), |(details, _)| details))
+    };
+    let mut threads = records(Topic::Thread, with_details)?;
+    let index = |id| ProcessId::from_raw(id).map(ProcessId::index);
+    threads.sort_unstable_by_key(|(thread, _)| (index(thread.process), thread.id));
+    let process = |id| index(id).map_or("kernel", |index| processes[index].name());
+    Ok(ThreadTable { threads: &threads, process: &process }.to_string())
 }
 
 /// The interrupt lines that are routed. Needs `inspect`.

@@ -137,9 +137,7 @@ extern "C" fn exception(registers: &mut Registers) {
         matches!(vector, irq::PAGE_FAULT_VECTOR | irq::DOUBLE_FAULT_VECTOR).then_some(address);
     match cause.filter(|_| from_user) {
         // SAFETY: the CPU has come from ring 3 to the thread's stack, and masked interrupts.
-        Some(cause) => unsafe {
-            trap::user_fault(cause, address, VirtAddr::new(registers.rip as usize))
-        },
+        Some(cause) => unsafe { trap::user_fault(cause, address, registers) },
         None => trap::kernel_fault(name(vector), address, registers),
     }
 }

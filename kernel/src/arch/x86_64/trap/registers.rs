@@ -55,6 +55,16 @@ impl Registers {
         VirtAddr::new(self.rsp as usize)
     }
 
+    /// The address of the instruction.
+    pub fn program_counter(&self) -> VirtAddr {
+        VirtAddr::new(self.rip as usize)
+    }
+
+    /// Where the function returns to if it has set up no frame, in which case the backtrace lacks that.
+    pub fn frameless_caller(&self, read: impl Fn(usize) -> Option<usize>) -> Option<usize> {
+        read(self.rsp as usize)
+    }
+
     /// The address of the instruction, and then the return address of each frame. It reads memory only
     /// through `read`, which refuses what is not mapped.
     pub fn backtrace(&self, read: impl Fn(usize) -> Option<usize>) -> impl Iterator<Item = usize> {

@@ -149,7 +149,7 @@ impl Fuzzer {
             Call::ThreadInfo => &[thread, pointer],
             Call::Log => &[small, pointer, size % 300],
             Call::Grant => &[small, address(GRANT), GRANT.len() as u64],
-            Call::Inspect => &[size % 14, small, pointer, size],
+            Call::Inspect => &[size % 18, small, pointer, size],
             Call::Close | Call::Duplicate => &[any, small],
             Call::NotificationBind => &[notification, endpoint],
             Call::Allocate | Call::MemoryCreate => &[size, small % 2],

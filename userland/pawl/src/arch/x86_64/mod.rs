@@ -2,6 +2,7 @@
 
 #[cfg(feature = "getrandom")]
 pub(super) mod entropy;
+mod frames;
 #[cfg(pawl_hardware_float)]
 mod freestanding;
 #[cfg(pawl_guest)]
@@ -9,6 +10,7 @@ mod memcpy;
 
 use core::arch::asm;
 
+pub(crate) use frames::return_addresses;
 use pawl_abi::syscall::SLOTS;
 
 /// Enters the kernel.
