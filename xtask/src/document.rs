@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Error, Result};
+use pawl_abi::image::nearest_name;
 use serde::de::DeserializeOwned;
 
 use crate::error::bad_input;
@@ -43,6 +44,7 @@ impl Document {
         toml::from_str(&self.text).map_err(|error| {
             let span = error.span().unwrap_or_default();
             let message = error.message().trim_end().replacen(" field `", " key `", 1);
+            let message = format!("{message}{}", guess(&message).unwrap_or_default());
             // Some of the parser's messages make sense only beside the text that they are about.
             match self.text.lines().nth(self.line(&span) - 1).map(str::trim_ascii) {
                 Some(line) if (1..200).contains(&line.len()) && span != (0..0) => {
@@ -76,6 +78,12 @@ impl Document {
     fn line(&self, span: &Range<usize>) -> usize {
         1 + self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count()
     }
+}
+
+/// The nearest choice, for a message of the form "unknown key `a`, expected one of `b`, `c`".
+fn guess(message: &str) -> Option<String> {
+    let mut quoted = message.strip_prefix("unknown ")?.split('`').skip(1).step_by(2);
+    nearest_name(quoted.next()?, quoted).map(|name| format!("; did you mean `{name}`?"))
 }
 
 /// Names a character that came with text pasted from a page, and looks like a space or like

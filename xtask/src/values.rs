@@ -56,7 +56,7 @@ macro_rules! deserialize_from_word {
         }
     )*};
 }
-deserialize_from_word!(Bytes, Nanoseconds, Seconds, CpuList, PortRange, Level);
+deserialize_from_word!(Bytes, Nanoseconds, Seconds, PortRange, Level);
 
 /// A size such as `4096` or `64KiB`.
 #[derive(Clone, Copy, Debug)]
@@ -67,7 +67,11 @@ impl FromStr for Bytes {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let units = [("", 1), ("B", 1), ("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30)];
-        let refusal = || format!("`{text}` is not a whole number of bytes; use B, KiB, MiB or GiB");
+        let decimal = ["K", "KB", "M", "MB", "G", "GB"].map(|unit| (unit, 1 << 30));
+        let refusal = || match quantity(text, &decimal) {
+            Some(_) => format!("`{text}` could count in 1,000s or in 1,024s; use KiB, MiB or GiB"),
+            None => format!("`{text}` is not a whole number of bytes; use B, KiB, MiB or GiB"),
+        };
         quantity(text, &units).map(Self).ok_or_else(refusal)
     }
 }
@@ -80,19 +84,38 @@ impl FromStr for Nanoseconds {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let units =
-            [("ns", 1), ("us", 1000), ("µs", 1000), ("ms", 1_000_000), ("s", 1_000_000_000)];
         let refusal =
             || format!("`{text}` is not a duration such as \"250us\"; use ns, us, ms or s");
-        quantity(text, &units).map(Self).ok_or_else(refusal)
+        quantity(text, &TIME_UNITS).map(Self).ok_or_else(refusal)
     }
 }
 
-/// A decimal number times its unit, if that is whole and fits.
+/// The largest first. The micro sign and the Greek mu look alike.
+const TIME_UNITS: [(&str, u128); 6] = [
+    ("s", 1_000_000_000),
+    ("ms", 1_000_000),
+    ("us", 1000),
+    ("\u{b5}s", 1000),
+    ("\u{3bc}s", 1000),
+    ("ns", 1),
+];
+
+impl fmt::Display for Nanoseconds {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let nanos = u128::from(self.0);
+        let whole = TIME_UNITS.into_iter().find(|(_, factor)| nanos.is_multiple_of(*factor));
+        let (unit, factor) = whole.unwrap_or(("ns", 1));
+        write!(f, "{}{unit}", nanos / factor)
+    }
+}
+
+/// A decimal number times its unit, if that is whole and fits. The case of ASCII letters does not
+/// matter. A capital mu is no unit, since it looks like the M of `MS`.
 fn quantity(text: &str, units: &[(&str, u128)]) -> Option<u64> {
     let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
     let number = &text[..text.len() - unit.len()];
-    let (_, factor) = units.iter().find(|(name, _)| *name == unit.trim_start())?;
+    let (_, factor) =
+        units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim_start()))?;
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     let scaled = [whole, fraction].concat().parse::<u128>().ok()?.checked_mul(*factor)?;
     let scale = 10u128.checked_pow(fraction.len().try_into().ok()?)?;
@@ -127,6 +150,39 @@ impl FromStr for CpuList {
             Ok(cpus) if !cpus.is_empty() => Ok(Self(cpus)),
             _ => Err(format!("`{text}` is not a list of CPUs from 0 to 63, such as \"0,2-3\"")),
         }
+    }
+}
+
+impl<'de> Deserialize<'de> for CpuList {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Cpus;
+        impl<'de> Visitor<'de> for Cpus {
+            type Value = CpuList;
+
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("CPUs such as 1, [0, 1] or \"0,2-3\"")
+            }
+
+            fn visit_i64<E: de::Error>(self, number: i64) -> Result<CpuList, E> {
+                self.visit_str(&number.to_string())
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<CpuList, E> {
+                text.trim().parse().map_err(E::custom)
+            }
+
+            fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<CpuList, A::Error> {
+                let parts = Vec::<CpuList>::deserialize(SeqAccessDeserializer::new(list))?;
+                let cpus: CpuSet = parts.iter().flat_map(|part| part.0.iter()).collect();
+                if cpus.is_empty() {
+                    return Err(de::Error::custom(
+                        "the list has no CPU; leave the key out for the default",
+                    ));
+                }
+                Ok(CpuList(cpus))
+            }
+        }
+        deserializer.deserialize_any(Cpus)
     }
 }
 
@@ -222,29 +278,4 @@ impl<'de, T: Deserialize<'de> + PartialEq> Visitor<'de> for ValueOrList<T> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn quantities_are_exact() {
-        let bytes = |text: &str| text.parse::<Bytes>().ok().map(|size| size.0);
-        assert_eq!(["4096", "64KiB", "1.5 MiB"].map(bytes), [4096, 65_536, 1_572_864].map(Some));
-        for bad in ["", "KiB", "1.5", "-1", "4KB", "1,024", "1.2.3KiB", "99999999999999GiB"] {
-            assert_eq!(bytes(bad), None, "{bad}");
-        }
-        let nanos = |text: &str| text.parse::<Nanoseconds>().ok().map(|time| time.0);
-        assert_eq!(
-            ["0.1ms", "250µs", "2s"].map(nanos),
-            [100_000, 250_000, 2_000_000_000].map(Some)
-        );
-        assert_eq!(["5", "0.5ns", "1min"].map(nanos), [None; 3]);
-    }
-
-    #[test]
-    fn seconds_are_positive_and_finite() {
-        assert_eq!("1.5".parse::<Seconds>().unwrap().0, Duration::from_millis(1500));
-        for bad in ["0", "-1", "NaN", "inf", "1e30", "soon"] {
-            assert!(bad.parse::<Seconds>().is_err(), "{bad}");
-        }
-    }
-}
+mod tests;

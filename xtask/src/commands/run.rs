@@ -1,6 +1,5 @@
 //! `cargo xtask run`.
 
-use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 
@@ -35,7 +34,7 @@ impl Args {
         let mut builder = context.builder(self.machine.needs())?;
         let media = builder.media(self.software.kernel, system.as_ref(), &self.machine)?;
         let options = Options {
-            serial: Box::new(io::stdout()),
+            serial: qemu::standard_output(),
             timeout: self.timeout.map(|seconds| seconds.0),
             debugger: self.gdb.then(|| listen_for_debugger(&media.kernel)).transpose()?,
         };

@@ -1,6 +1,5 @@
 //! `cargo xtask torture`.
 
-use std::io;
 use std::num::NonZero;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -136,7 +135,7 @@ impl Args {
         let mut guest = Guest::start(
             &machine,
             &media,
-            Options { serial: Box::new(io::stdout()), timeout, debugger: None },
+            Options { serial: crate::qemu::standard_output(), timeout, debugger: None },
         )?;
         match guest.wait()? {
             Ending::PoweredOff => verdict(&guest.transcript),

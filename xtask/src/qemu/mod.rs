@@ -7,6 +7,7 @@ mod diagnosis;
 mod guest;
 mod machine;
 mod monitor;
+mod plain;
 mod terminal;
 mod transcript;
 
@@ -14,4 +15,5 @@ pub use backtrace::Programs;
 pub use console::attach;
 pub use guest::{Ending, Guest, Options};
 pub use machine::{Boot, Machine, Media};
+pub use plain::standard_output;
 pub use transcript::{PROMPT, Pattern, Sign, Transcript};

@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use serde::Deserialize;
 
 use super::{c_compiler, sysroot};
 use crate::host;
@@ -20,8 +19,7 @@ const HARDWARE_FLOAT: &str = "x86_64-unknown-linux-gnu";
 const BUNDLED_LINKER: &str = "rust-lld";
 
 /// How a program does floating-point arithmetic.
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Float {
     /// With integer instructions.
     #[default]

@@ -1,6 +1,9 @@
 //! A `system.toml`, read and checked against the rules that the kernel applies to its image.
 
+mod explain;
+mod named;
 mod schema;
+mod stock;
 #[cfg(test)]
 mod tests;
 
@@ -8,9 +11,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Error, Result};
-use pawl_abi::image::{self, Grant, Image, Invalid, Manifest, Problem};
-use pawl_abi::syscall::{MAX_STACK, MIN_INTERVAL, PAGE_SIZE};
+use anyhow::Result;
+use pawl_abi::image::{self, Image, Invalid, Manifest, Problem};
 use schema::{Name, Table};
 
 use crate::document::Document;
@@ -21,6 +23,8 @@ pub struct System {
     document: Arc<Document>,
     processes: Vec<Declared<schema::Process>>,
     regions: Vec<Declared<schema::Region>>,
+    /// This file's tables for stock processes, which have been applied to `processes`.
+    adjustments: Vec<Declared<schema::Process>>,
 }
 
 /// A named table of this file, or of the stock system's.
@@ -50,7 +54,7 @@ impl System {
     /// Reads the system in `path`, which may take processes from the one in `stock`.
     pub fn load(path: &Path, stock: &Path) -> Result<Self> {
         let (mut system, wanted) = Self::read(path)?;
-        if !wanted.is_empty() {
+        if !wanted.is_empty() || system.processes.iter().any(|one| !one.keys.has_crate()) {
             system.adopt(Self::read(stock)?.0, &wanted)?;
         }
         system.validate()?;
@@ -65,7 +69,7 @@ impl System {
             span: keys.bin.as_ref().map_or(keys.folder.span(), Name::span),
             manifest: document.resolve(keys.folder.get_ref()).join("Cargo.toml"),
             bin: keys.bin.as_ref().map(|bin| bin.get_ref().as_str()),
-            float: keys.float,
+            float: keys.float(),
         })
     }
 
@@ -88,28 +92,7 @@ impl System {
         let document = Arc::new(Document::load(path)?);
         let schema::File { stock, process, region } = document.parse()?;
         let (processes, regions) = (declare(&document, process), declare(&document, region));
-        Ok((Self { document, processes, regions }, stock))
-    }
-
-    /// Puts the `wanted` processes of `stock`, and their regions, before this system's own.
-    fn adopt(&mut self, mut stock: Self, wanted: &[Name]) -> Result<()> {
-        let offered: Vec<_> = stock.processes.iter().map(|one| &**one.name.get_ref()).collect();
-        if let Some(name) = wanted.iter().find(|name| !offered.contains(&&**name.get_ref())) {
-            let cause = format!("no stock process `{name}`; there are {}", offered.join(", "));
-            return Err(self.document.error(name.span(), cause));
-        }
-        stock.processes.retain(|process| wanted.contains(&process.name));
-        stock.regions.retain(|region| {
-            stock.processes.iter().any(|process| process.keys.regions.contains_key(&region.name))
-        });
-        // A stock process takes the span of its name in `stock`, where the user can mend a problem.
-        for process in &mut stock.processes {
-            process.name =
-                wanted.iter().find(|name| **name == process.name).unwrap_or(&process.name).clone();
-        }
-        self.processes.splice(..0, stock.processes);
-        self.regions.splice(..0, stock.regions);
-        Ok(())
+        Ok((Self { document, processes, regions, adjustments: Vec::new() }, stock))
     }
 
     fn manifest(&self) -> Manifest<'_> {
@@ -122,6 +105,11 @@ impl System {
     }
 
     fn validate(&self) -> Result<()> {
+        if self.processes.is_empty() {
+            let cause = "no process is declared, and a system has from 1 to 128: add a table \
+                         `[process.NAME]` with `crate = \".\"`, or list stock processes in `stock`";
+            return Err(self.document.error(0..0, cause));
+        }
         for Declared { name, keys, .. } in &self.processes {
             if let Some(field) = keys.zero_time() {
                 let problem = Problem::OutOfRange(field);
@@ -138,36 +126,6 @@ impl System {
         }
         Ok(())
     }
-
-    fn explain(&self, invalid: Invalid) -> Error {
-        let span = self.locate(invalid).unwrap_or_default();
-        match remedy(invalid) {
-            Some(remedy) => self.document.error(span, format_args!("{invalid}: {remedy}")),
-            None => self.document.error(span, invalid),
-        }
-    }
-
-    /// Where this system's own file breaks a rule. Of two that clash, the later is at fault.
-    fn locate(&self, Invalid { owner, grant, problem }: Invalid) -> Option<Range<usize>> {
-        let is_own = |document| Arc::ptr_eq(document, &self.document);
-        let region =
-            self.regions.iter().rfind(|one| one.name.get_ref() == owner && is_own(&one.document));
-        if let (Some(region), None, Problem::OutOfRange("size")) = (region, grant, problem) {
-            return Some(region.keys.size.span());
-        }
-        let Some(process) = self.processes.iter().rfind(|one| one.name.get_ref() == owner) else {
-            return region.map(|region| region.name.span());
-        };
-        let key = match (grant, problem) {
-            (Some(grant), _) => {
-                process.keys.grants().into_iter().rfind(|(_, one)| *one == grant).map(|(at, _)| at)
-            }
-            (None, Problem::OutOfRange(field)) => process.keys.span_of(field),
-            (None, Problem::ClaimedBy(_)) => process.keys.span_of("privileges"),
-            (None, _) => None,
-        };
-        key.filter(|_| is_own(&process.document)).or(Some(process.name.span()))
-    }
 }
 
 fn declare<T>(document: &Arc<Document>, table: Table<T>) -> Vec<Declared<T>> {
@@ -175,34 +133,4 @@ fn declare<T>(document: &Arc<Document>, table: Table<T>) -> Vec<Declared<T>> {
     let mut all: Vec<_> = table.into_iter().map(declared).collect();
     all.sort_by_key(|one| one.name.span().start);
     all
-}
-
-/// What would keep the rule.
-fn remedy(invalid: Invalid) -> Option<String> {
-    let field = match (invalid.problem, invalid.grant) {
-        (Problem::OutOfRange(field), _) => field,
-        (Problem::Unknown, Some(Grant::Call(name))) => {
-            return Some(format!("add the process that serves `{name}`, or list it in `stock`"));
-        }
-        (Problem::ClaimedBy(_), None) => return Some("only one process may supervise".into()),
-        (Problem::Unsupervised, _) => return Some("list \"supervisor\" in `stock`".into()),
-        _ => return None,
-    };
-    let range = match field {
-        "ceiling" => "at least the priority".to_owned(),
-        "period" => format!("at least {MIN_INTERVAL}ns"),
-        "budget" => format!("from {MIN_INTERVAL}ns to the period, which it needs"),
-        "its period" => format!("at least {}ms", image::MIN_WATCHDOG / 1_000_000),
-        "stack" => format!("from {}KiB to {}MiB", PAGE_SIZE >> 10, MAX_STACK >> 20),
-        "memory" => "more than the stack".to_owned(),
-        "size" => format!("from 1 to {}GiB", image::MAX_MAPPING >> 30),
-        "address" => format!("a multiple of {PAGE_SIZE}"),
-        "the ISA line" => "from 0 to 15".to_owned(),
-        "the length of args" => format!("at most {}", image::MAX_ARGUMENTS),
-        "the number of grants" => format!("at most {}", image::MAX_GRANTS),
-        "the number of regions" => format!("at most {}", image::MAX_REGIONS),
-        "the number of processes" => format!("from 1 to {}", image::MAX_PROCESSES),
-        _ => return None,
-    };
-    Some(format!("it must be {range}"))
 }

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use pawl_abi::board::Device;
 use pawl_abi::image::{self, Grant, Line, Polarity, Restart, Route, Trigger};
 use pawl_abi::{CpuSet, Delivery, Gsi, Priority, Privileges};
-use serde::de::Error as _;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use toml::Spanned;
 
+use super::named::{Access, Named};
 use crate::setup::Float;
 use crate::values::{Bytes, CpuList, Level, Nanoseconds, PortRange};
 
@@ -38,10 +38,11 @@ pub struct Region {
     pub size: Spanned<Bytes>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table of the form [process.NAME]")]
 pub struct Process {
-    #[serde(rename = "crate")]
+    /// Only a table that adjusts a stock process may leave it out.
+    #[serde(rename = "crate", default = "no_crate")]
     pub folder: Spanned<PathBuf>,
     pub bin: Option<Name>,
     args: Option<Spanned<String>>,
@@ -55,15 +56,11 @@ pub struct Process {
     restart: Option<Named<Restart>>,
     watchdog: Option<Spanned<Nanoseconds>>,
     autostart: Option<bool>,
-    #[serde(default)]
-    pub float: Float,
-    #[serde(default)]
-    serves: Vec<Name>,
-    #[serde(default)]
-    calls: Vec<Name>,
+    float: Option<Named<Float>>,
+    serves: Option<Vec<Name>>,
+    calls: Option<Vec<Name>>,
     privileges: Option<Spanned<Vec<Named<Privileges>>>>,
-    #[serde(default)]
-    devices: Vec<Spanned<Named<Device>>>,
+    devices: Option<Vec<Spanned<Named<Device>>>>,
     #[serde(default)]
     interrupts: Table<Interrupt>,
     #[serde(default)]
@@ -73,10 +70,10 @@ pub struct Process {
     #[serde(default)]
     pci: Table<Pci>,
     #[serde(default)]
-    pub regions: Table<Access>,
+    pub regions: Table<Named<Access>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table with `isa` or `gsi`")]
 struct InterruptKeys {
     isa: Option<u8>,
@@ -89,7 +86,7 @@ struct InterruptKeys {
     cpus: Option<CpuList>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(try_from = "InterruptKeys")]
 struct Interrupt {
     line: Line,
@@ -108,14 +105,14 @@ impl TryFrom<InterruptKeys> for Interrupt {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table with `address` and `size`")]
 struct Mmio {
     address: u64,
     size: Bytes,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table with `vendor` and `device`")]
 struct Pci {
     vendor: u16,
@@ -127,14 +124,40 @@ struct Pci {
     cpus: Option<CpuList>,
 }
 
-#[derive(Deserialize, PartialEq)]
-#[serde(rename_all = "lowercase")]
-pub enum Access {
-    Read,
-    Write,
+fn no_crate() -> Spanned<PathBuf> {
+    Spanned::new(0..0, PathBuf::new())
 }
 
 impl Process {
+    pub fn has_crate(&self) -> bool {
+        !self.folder.span().is_empty()
+    }
+
+    pub fn float(&self) -> Float {
+        self.float.map(|float| float.0).unwrap_or_default()
+    }
+
+    /// Takes each value and list that `changes` has, and each entry of its tables.
+    pub fn adjust(&mut self, changes: Self) {
+        macro_rules! take {
+            ($($value:ident)*; $($table:ident)*) => {
+                // Naming every key makes the compiler ask what becomes of a new one.
+                let Self { folder: _, bin: _, $($value,)* $($table,)* } = changes;
+                $(self.$value = $value.or(self.$value.take());)*
+                $(for (name, entry) in $table {
+                    // An insertion alone would keep the old name, with its span.
+                    self.$table.remove(&name);
+                    self.$table.insert(name, entry);
+                })*
+            };
+        }
+        take! {
+            args priority ceiling cpus period budget memory stack restart watchdog autostart float
+            serves calls privileges devices;
+            interrupts ports mmio pci regions
+        }
+    }
+
     /// The process as the image describes it.
     pub fn describe<'a>(&'a self, name: &'a str, program: u32) -> image::Process<'a> {
         let priority = self.priority.map_or(DEFAULT_PRIORITY, |level| level.0);
@@ -160,9 +183,15 @@ impl Process {
     /// Each grant and where it is written, in the file's order.
     pub fn grants(&self) -> Vec<(Range<usize>, Grant<'_>)> {
         let mut grants = Vec::new();
-        grants.extend(self.serves.iter().map(|name| (name.span(), Grant::Serve(name.get_ref()))));
-        grants.extend(self.calls.iter().map(|name| (name.span(), Grant::Call(name.get_ref()))));
-        grants.extend(self.devices.iter().map(|one| (one.span(), Grant::Device(one.get_ref().0))));
+        grants.extend(
+            self.serves.iter().flatten().map(|name| (name.span(), Grant::Serve(name.get_ref()))),
+        );
+        grants.extend(
+            self.calls.iter().flatten().map(|name| (name.span(), Grant::Call(name.get_ref()))),
+        );
+        grants.extend(
+            self.devices.iter().flatten().map(|one| (one.span(), Grant::Device(one.get_ref().0))),
+        );
         grants.extend(each(&self.interrupts, |name, Interrupt { line, keys }| Grant::Interrupt {
             name,
             line: *line,
@@ -197,7 +226,7 @@ impl Process {
         }
         grants.extend(each(&self.regions, |name, access| Grant::Region {
             name,
-            writable: *access == Access::Write,
+            writable: access.0 == Access::Write,
         }));
         let watchdog = self.watchdog.iter();
         grants.extend(watchdog.map(|at| (at.span(), Grant::Watchdog { period: at.get_ref().0 })));
@@ -244,45 +273,4 @@ fn route(delivery: Option<Named<Delivery>>, cpus: Option<CpuList>) -> Route {
         delivery: delivery.map_or(Route::DEFAULT.delivery, |mode| mode.0),
         cpus: cpus.map_or(Route::DEFAULT.cpus, |list| list.0),
     }
-}
-
-/// One of the ABI's values, written as a word.
-#[derive(Clone, Copy)]
-struct Named<T>(T);
-
-macro_rules! named {
-    ($($kind:ty: $choices:expr;)*) => {$(
-        impl<'de> Deserialize<'de> for Named<$kind> {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                choose(&String::deserialize(deserializer)?, &$choices).map_err(D::Error::custom)
-            }
-        }
-    )*};
-}
-
-named! {
-    Restart: [
-        ("never", Restart::Never),
-        ("on-failure", Restart::OnFailure),
-        ("always", Restart::Always),
-    ];
-    Trigger: [("edge", Trigger::Edge), ("level", Trigger::Level)];
-    Polarity: [("high", Polarity::High), ("low", Polarity::Low)];
-    Delivery: [("fixed", Delivery::Fixed), ("lowest", Delivery::Lowest)];
-    Device: Device::ALL.iter().map(|&device| (device.name(), device)).collect::<Vec<_>>();
-    Privileges: [
-        ("inspect", Privileges::INSPECT),
-        ("route", Privileges::ROUTE),
-        ("power", Privileges::POWER),
-        ("supervise", Privileges::SUPERVISE),
-        ("bus", Privileges::BUS),
-    ];
-}
-
-fn choose<T: Copy>(word: &str, choices: &[(&str, T)]) -> Result<Named<T>, String> {
-    let chosen = choices.iter().find(|(name, _)| *name == word);
-    chosen.map(|&(_, value)| Named(value)).ok_or_else(|| {
-        let names: Vec<_> = choices.iter().map(|(name, _)| format!("`{name}`")).collect();
-        format!("unknown name `{word}`, expected one of {}", names.join(", "))
-    })
 }

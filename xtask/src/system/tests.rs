@@ -1,5 +1,5 @@
 use pawl_abi::board::Device;
-use pawl_abi::image::{Line, Polarity, Process, Region, Restart, Route, Trigger};
+use pawl_abi::image::{Grant, Line, Polarity, Process, Region, Restart, Route, Trigger};
 use pawl_abi::{CpuSet, Delivery, Gsi, Priority, Privileges};
 
 use super::*;
@@ -121,6 +121,25 @@ fn stock_processes_come_first_with_their_regions_and_programs_are_shared() {
 }
 
 #[test]
+fn a_stock_process_takes_the_keys_that_are_given_and_keeps_the_rest() {
+    let system = load(
+        "stock = ['console', 'shell']
+        region.extra.size = 1
+        process.console = { cpus = [0, '2-3'], float = 'hardware', regions.extra = 'read' }
+        process.shell = { priority = 7, calls = [] }",
+    );
+    let system = system.unwrap();
+    let floats = Vec::from_iter(system.programs().map(|program| program.float));
+    assert_eq!(floats, [Float::Software, Float::Hardware]);
+    let [shell, console] = &system.manifest().processes[..] else { panic!("not two processes") };
+    assert_eq!((shell.priority.get(), shell.cpus, shell.grants.len()), (7, CpuSet::ALL, 0));
+    assert_eq!((console.priority.get(), console.cpus.bits()), (100, 0b1101));
+    let mut grants = Vec::from_iter(console.grants.iter().map(Grant::name));
+    grants.sort_unstable();
+    assert_eq!(grants, ["console", "console", "extra", "input"]);
+}
+
+#[test]
 fn the_manuals_examples_are_valid() {
     let blocks = include_str!("../../../docs/system.md").split("```");
     let examples = String::from_iter(blocks.filter_map(|block| block.strip_prefix("toml")));
@@ -138,6 +157,21 @@ fn a_fault_is_refused_with_its_line_and_cause() {
     let preamble = "stock = ['console']\n[process.app]\ncrate = '.'\n";
     for (fault, line, cause) in [
         ("priorty = 3", 4, "unknown key `priorty`"),
+        ("priorty = 3", 4, "did you mean `priority`?"),
+        ("calls = ['consol']", 4, "did you mean `console`?"),
+        ("regions.inptu = 'read'", 4, "did you mean `input`?"),
+        ("regions.none = 'read'", 4, "add `[region.none]` with a `size`"),
+        ("float = true", 4, "expected \"software\" or \"hardware\""),
+        ("budget = '2ms'", 4, "give the process one"),
+        ("period = '1.5ms'\nbudget = '2ms'", 5, "2ms is more than the period of 1500us"),
+        ("cpus = []", 4, "has no CPU"),
+        ("cpus = [0, 64]", 4, "from 0 to 63"),
+        ("cpus = true", 4, "such as 1, [0, 1] or"),
+        ("[process.console]\nbin = 'x'", 4, "takes no `bin`"),
+        ("[process.console]\n\nceiling = 1", 6, "at least the priority"),
+        ("[process.console]\n\ncalls = ['none']", 6, "serves `none`"),
+        ("[process.consoel]\ncpus = 0", 4, "did you mean the stock process `console`?"),
+        ("[process.shell]\ncpus = 0", 4, "list it in `stock`"),
         ("priority = ", 4, "priority ="),
         ("priority = 256", 4, "from 1 to 255"),
         ("priority = 0", 4, "from 1 to 255"),
@@ -178,7 +212,8 @@ fn a_fault_is_refused_with_its_line_and_cause() {
     ] {
         assert_refused(&format!("{preamble}{fault}"), line, cause);
     }
-    assert_refused("", 1, "from 1 to 128");
+    assert_refused("", 1, "add a table `[process.NAME]`");
+    assert_refused("[process.shell]\ncpus = 0", 1, "list it in `stock`");
     assert_refused("\nstock = ['shel']", 2, "there are shell, console");
     assert_refused("\n\nstock = ['shell']", 3, "serves `console`");
 }

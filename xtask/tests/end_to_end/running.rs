@@ -76,6 +76,17 @@ fn piped_input_is_not_lost() {
 }
 
 #[test]
+fn piped_output_has_no_cursor_movements() {
+    let (mut xtask, folder) = xtask(&["run", TIMEOUT]);
+    let script = "echo ac\x1b[Db\necho x\x7fy\nrestart clock\npoweroff\n";
+    let input = File::open(write(folder.path().join("input"), script)).unwrap();
+    let ran = run(xtask.stdin(input)).expect(0, &[]);
+    let text = ran.stdout.replace("\r\n", "\n");
+    assert!(text.contains("\nabc\n") && text.contains("\ny\n"), "{text}");
+    assert!(!text.contains(['\x1b', '\x08', '\r']), "{text:?}");
+}
+
+#[test]
 fn qemu_dies_with_xtask() {
     for fatal in [libc::SIGINT, libc::SIGTERM, libc::SIGKILL] {
         let (mut xtask, _folder) = selftest("hang");

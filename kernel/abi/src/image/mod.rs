@@ -12,6 +12,7 @@
 
 mod codec;
 mod manifest;
+mod spelling;
 mod validate;
 
 use alloc::vec::Vec;
@@ -19,6 +20,7 @@ use core::fmt;
 
 use codec::{Reader, Writer};
 pub use manifest::{Grant, Line, Manifest, Polarity, Process, Region, Restart, Route, Trigger};
+pub use spelling::nearest_name;
 pub use validate::{Invalid, Problem, is_valid_name};
 
 /// The version of the format that [`Image::encode`] writes.
