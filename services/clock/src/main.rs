@@ -11,12 +11,12 @@ use core::convert::Infallible;
 use pawl::device::{self, Ports};
 use pawl::ipc::Server;
 use pawl::services::clock::{Request, SERVICE};
-use pawl::{Error, Priority, Result, log, thread};
+use pawl::{Error, Priority, Result, log, process, thread};
 
 pawl::main!(main);
 
 fn main() -> Result<Infallible> {
-    let ports = Ports::open("rtc").ok();
+    let ports = process::quietly(|| Ports::open("rtc")).ok();
     let century_register = device::century_register().ok();
     let now = move || rtc::read(ports.as_ref().ok_or(Error::NotFound)?, century_register);
     if now().is_err() {

@@ -33,7 +33,7 @@ const DEVICE: &str = "console";
 const INPUT_REGION: &str = "console-input";
 
 fn main() -> Result<()> {
-    let ports = match Ports::open(DEVICE) {
+    let ports = match process::quietly(|| Ports::open(DEVICE)) {
         Err(Error::NotFound) => {
             log::warn!("this machine has no serial port");
             return Ok(());

@@ -35,7 +35,7 @@ struct Bus {
 fn main() -> Result<Infallible> {
     let manifest =
         Manifest::decode(system::manifest()?.leak()).map_err(|_| Error::InvalidArgument)?;
-    let bus = Ports::open("pci").ok().map(Bus::scan).transpose()?;
+    let bus = process::quietly(|| Ports::open("pci")).ok().map(Bus::scan).transpose()?;
     if bus.is_none() {
         log::warn!("this machine has no PCI bus");
     }

@@ -5,7 +5,7 @@
 
 use core::fmt::{self, Display, Write};
 use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::{AtomicBool, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use log::Level;
 use pawl_abi::image::MAX_NAME;
@@ -17,10 +17,12 @@ use crate::sync::Monitor;
 use crate::{ProcessId, sys};
 
 const MAX_LINES: usize = 32;
+/// The most lines that differ only in their digits, as when a program tries `adc0`, `adc1` and so on.
+const MAX_RELATIVES: usize = 3;
 
 /// The hashes of the lines that have been logged. A free place holds 0.
-static GIVEN: [AtomicU32; MAX_LINES] = [const { AtomicU32::new(0) }; MAX_LINES];
-/// The latest line beyond the limit, which is logged after all if the process fails.
+static GIVEN: [AtomicU64; MAX_LINES] = [const { AtomicU64::new(0) }; MAX_LINES];
+/// The latest line beyond those limits, which is logged after all if the process fails.
 static WITHHELD: Monitor<Line> = Monitor::new(Line::EMPTY);
 static HAS_WITHHELD: AtomicBool = AtomicBool::new(false);
 /// How many calls of [`quietly`] are under way.
@@ -41,26 +43,34 @@ pub fn quietly<T>(probe: impl FnOnce() -> T) -> T {
 
 /// Explains what is surely a mistake.
 pub(crate) fn warn(text: fmt::Arguments) {
-    give(Level::Warn, text);
+    give(Level::Warn, text, text);
 }
 
-fn give(level: Level, text: fmt::Arguments) {
+/// Explains what a program may have expected. The remedy is worked out only if the problem is new.
+pub(crate) fn note(problem: fmt::Arguments, remedy: &dyn Display) {
+    give(Level::Info, problem, format_args!("{problem}: {remedy}"));
+}
+
+fn give(level: Level, problem: fmt::Arguments, text: fmt::Arguments) {
     if QUIET.load(SeqCst) != 0 {
         return;
     }
-    let mut key = Hasher(HASH_START);
-    let _ = key.write_fmt(text);
-    let key = key.0.max(1);
-    let mut claims = GIVEN.iter().map(|place| place.compare_exchange(0, key, SeqCst, SeqCst));
-    match claims.find(|claim| claim.is_ok() || *claim == Err(key)) {
-        Some(Ok(_)) => print::record(level, text),
-        Some(Err(_)) => {}
-        None => {
-            let line = Line::first_of(text);
-            *WITHHELD.lock() = line;
-            HAS_WITHHELD.store(true, SeqCst);
+    let mut hasher = Hasher { whole: HASH_START, family: HASH_START };
+    let _ = hasher.write_fmt(problem);
+    let (key, mut relatives) = (u64::from(hasher.family) << 32 | u64::from(hasher.whole) | 1, 0);
+    for place in &GIVEN {
+        match place.compare_exchange(0, key, SeqCst, SeqCst) {
+            Ok(_) => return print::record(level, text),
+            Err(other) if other == key => return,
+            Err(other) => relatives += usize::from(other >> 32 == key >> 32),
+        }
+        if relatives == MAX_RELATIVES {
+            break;
         }
     }
+    let line = Line::first_of(text);
+    *WITHHELD.lock() = line;
+    HAS_WITHHELD.store(true, SeqCst);
 }
 
 /// For when the process fails.
@@ -71,18 +81,24 @@ pub(crate) fn give_withheld() {
     }
 }
 
-struct Hasher(u32);
+struct Hasher {
+    whole: u32,
+    /// Of all but the digits.
+    family: u32,
+}
 
 impl Write for Hasher {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.0 = hash(self.0, text.as_bytes());
+        self.whole = hash(self.whole, text.as_bytes());
+        let letters = text.bytes().filter(|byte| !byte.is_ascii_digit());
+        self.family = letters.fold(self.family, |state, byte| hash(state, &[byte]));
         Ok(())
     }
 }
 
 /// A name from `system.toml`.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Name([u8; MAX_NAME]);
+pub(crate) struct Name(pub(crate) [u8; MAX_NAME]);
 
 impl Name {
     /// It is empty if there is no such process.
@@ -93,8 +109,14 @@ impl Name {
     }
 }
 
+impl AsRef<str> for Name {
+    fn as_ref(&self) -> &str {
+        pawl_abi::info::name(&self.0)
+    }
+}
+
 impl Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(pawl_abi::info::name(&self.0))
+        f.write_str(self.as_ref())
     }
 }

@@ -3,7 +3,7 @@
 use pawl_abi::syscall::Call;
 use pawl_abi::{GrantKind, Handle};
 
-use crate::{Error, Result, Rights, sys};
+use crate::{Error, Result, Rights, missing, sys};
 
 /// An open handle, closed on drop.
 #[derive(Debug)]
@@ -22,7 +22,13 @@ impl Capability {
     }
 
     pub(crate) fn grant(kind: GrantKind, name: &str) -> Result<Self> {
-        Self::create(Call::Grant, [kind as u64, sys::address(name), name.len() as u64])
+        Self::create(Call::Grant, [kind as u64, sys::address(name), name.len() as u64]).inspect_err(
+            |&error| {
+                if error == Error::NotFound {
+                    missing::grant(kind, name);
+                }
+            },
+        )
     }
 
     pub(crate) fn duplicate(&self, rights: Rights) -> Result<Self> {

@@ -54,6 +54,7 @@ pub mod ipc;
 #[cfg(feature = "malloc")]
 mod malloc;
 pub mod memory;
+mod missing;
 mod print;
 pub mod process;
 pub mod services;

@@ -11,7 +11,7 @@ use pawl_abi::syscall::Call;
 
 use crate::capability::{Capability, capability};
 use crate::heap::making_room;
-use crate::{Error, Result, sys};
+use crate::{Error, Result, missing, sys};
 
 capability! {
     /// Memory that several processes can map: a region of `system.toml`, or some made at run time
@@ -35,7 +35,11 @@ impl SharedMemory {
     /// # Errors
     /// [`Error::Denied`] if the capability only allows reading.
     pub fn map<T: Atomic>(&self) -> Result<Mapping<T>> {
-        Ok(Mapping { pages: Pages::map(&self.0, true)?, cells: PhantomData })
+        let pages = Pages::map(&self.0, true);
+        if matches!(pages, Err(Error::Denied)) {
+            missing::write_access();
+        }
+        Ok(Mapping { pages: pages?, cells: PhantomData })
     }
 
     /// Maps the memory for reading. A store to it is a fault, which ends the process.

@@ -5,10 +5,12 @@ use core::fmt::{self, Write};
 use core::mem;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use pawl_abi::syscall::{Call, LOG_BYTES};
+use pawl_abi::info::LogInfo;
+use pawl_abi::syscall::{Call, LOG_BYTES, Topic};
 
 use crate::sync::Monitor;
-use crate::sys;
+use crate::time::Duration;
+use crate::{sys, thread};
 
 /// Prints to the console. The text appears once its line ends, or the process exits.
 #[macro_export]
@@ -133,6 +135,19 @@ pub(crate) fn flush() {
     emit_unless_empty(&take_unfinished());
 }
 
+/// Prints any unfinished line, and waits until the serial port has taken all that the log holds by
+/// then. The log's own `flush` does the same.
+///
+/// It looks again each millisecond, and lends nobody its priority.
+pub fn flush_and_wait() {
+    let progress = || sys::inspect_record::<LogInfo>(Topic::LogProgress, 0).map(|(info, _)| info);
+    flush();
+    let end = progress().map_or(0, |info| info.written);
+    while progress().is_ok_and(|info| info.shown < end) {
+        thread::sleep(Duration::from_millis(1));
+    }
+}
+
 fn emit_unless_empty(line: &Line) {
     if line.length > 0 {
         emit(PLAIN, line.text());
@@ -161,7 +176,9 @@ pub(crate) fn install_logger() {
             write(record.level() as u64, Line::EMPTY, *record.args(), true);
         }
 
-        fn flush(&self) {}
+        fn flush(&self) {
+            flush_and_wait();
+        }
     }
 
     if log::set_logger(&Logger).is_ok() {

@@ -8,6 +8,7 @@ use pawl_abi::syscall::{Call, Topic};
 
 pub use crate::advice::quietly;
 use crate::advice::{self, Name};
+pub use crate::print::flush_and_wait as flush;
 use crate::system::ProcessInfo;
 use crate::{ProcessId, print, sys};
 

@@ -6,7 +6,7 @@ pub use pawl_abi as abi;
 use pawl_abi::Plain;
 use pawl_abi::syscall::{Call, Topic};
 
-use crate::{Error, Result, arch};
+use crate::{Error, Result, arch, missing};
 
 /// Makes the system call with this number, and returns its slots.
 ///
@@ -32,7 +32,11 @@ pub(crate) fn error(status: u64) -> Error {
 #[inline(always)]
 pub(crate) fn call<const N: usize>(call: Call, slots: [u64; N]) -> Result<[u64; N]> {
     // SAFETY: the crate passes only such calls, each with all its slots.
-    unsafe { syscall(call as u64, slots) }
+    let outcome = unsafe { syscall(call as u64, slots) };
+    if missing::is_privileged(call) && matches!(outcome, Err(Error::Denied)) {
+        missing::privilege(call, slots.first().copied().unwrap_or(0));
+    }
+    outcome
 }
 
 /// The address of a value, as the kernel takes it.
@@ -45,7 +49,11 @@ pub(crate) fn address<T: ?Sized>(value: *const T) -> u64 {
 pub(crate) fn inspect(topic: Topic, cursor: u64, buffer: &mut [u8]) -> Result<(usize, u64)> {
     let slots = [topic as u64, cursor, address(buffer.as_mut_ptr()), buffer.len() as u64];
     // SAFETY: the kernel writes only within the buffer.
-    let [length, next, ..] = unsafe { syscall(Call::Inspect as u64, slots) }?;
+    let outcome = unsafe { syscall(Call::Inspect as u64, slots) };
+    if outcome == Err(Error::Denied) {
+        missing::privilege(Call::Inspect, topic as u64);
+    }
+    let [length, next, ..] = outcome?;
     Ok((length as usize, next))
 }
 

@@ -5,7 +5,7 @@ pub use core::time::Duration;
 
 use pawl_abi::syscall::{Call, MIN_INTERVAL};
 
-use crate::{Error, Result, process, sys};
+use crate::{Error, Result, missing, process, sys};
 
 /// A reading of the monotonic clock, which counts nanoseconds from boot and agrees across CPUs.
 /// Its arithmetic saturates.
@@ -107,7 +107,7 @@ impl Periodic {
     /// # Errors
     /// [`Error::NotFound`] if it has none.
     pub fn from_system() -> Result<Self> {
-        Self::new(process::info().period.ok_or(Error::NotFound)?)
+        Self::new(process::info().period.ok_or(Error::NotFound).inspect_err(|_| missing::period())?)
     }
 
     /// The time from one release to the next.

@@ -22,7 +22,7 @@ pawl::main!(main);
 fn main() -> Result<()> {
     match role().as_str() {
         "lines" => level().and_then(|()| edge())?,
-        "prober" => prober()?,
+        "prober" => process::quietly(prober)?,
         "sizer" => sizer()?,
         "mapper" => mapper()?,
         "reader" => reader()?,
@@ -102,7 +102,7 @@ fn prober() -> Result<()> {
         println!("{name}: {function}, {size} KiB, {woken:?}, other BARs {others:?}");
     }
     let careless = Client::<Unchecked<u64>, ()>::open(pci::SERVICE)?;
-    println!("malformed: {:?}", pawl::process::quietly(|| careless.call(&Unchecked(99))));
+    println!("malformed: {:?}", careless.call(&Unchecked(99)));
     Ok(())
 }
 

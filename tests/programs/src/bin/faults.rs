@@ -37,7 +37,7 @@ fn main() -> Result<()> {
             fault::read(address);
             address
         })? {},
-        "refusals" => refusals(),
+        "refusals" => process::quietly(refusals),
         offence => offend(offence),
     }
 }

@@ -5,9 +5,11 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 
+use pawl_abi::GrantKind;
+
 use crate::device::{DeviceMemory, Interrupt, Ports};
 use crate::ipc::Client;
-use crate::{Error, Result};
+use crate::{Error, Result, missing};
 
 /// The service's name.
 pub const SERVICE: &str = "pci";
@@ -107,8 +109,11 @@ impl Device {
     /// `Denied` if the process has no such grant, and `NotFound` if the machine has no such function.
     pub fn open(grant: &str) -> Result<Self> {
         let service = Client::open(SERVICE)?;
-        let function = ask_for_function(&service, &Request::Find(grant.into()))?;
-        Ok(Self { service, grant: grant.into(), function })
+        let function = ask_for_function(&service, &Request::Find(grant.into()));
+        if matches!(function, Err(Error::Denied | Error::NotFound)) {
+            missing::grant(GrantKind::Pci, grant);
+        }
+        Ok(Self { service, grant: grant.into(), function: function? })
     }
 
     /// Where and what it is.

@@ -6,6 +6,7 @@
 
 mod condvar;
 mod futex;
+mod guards;
 mod monitor;
 mod mutex;
 mod queue;

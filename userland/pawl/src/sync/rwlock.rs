@@ -8,7 +8,8 @@ use core::sync::atomic::Ordering::SeqCst;
 use pawl_abi::futex::{CONTENDED, ONE};
 
 use super::futex::{self, AtomicU64, UnsafeCell, own_handle};
-use crate::time::Instant;
+use crate::Result;
+use crate::time::{Duration, Instant};
 
 /// A lock for many readers or one writer.
 ///
@@ -61,6 +62,17 @@ impl<T: ?Sized> RwLock<T> {
         is_shared.then(|| RwLockReadGuard(self))
     }
 
+    /// Waits at most `timeout` for a share of the lock.
+    ///
+    /// # Errors
+    /// `TimedOut`, `Deadlock` or `OwnerDied`.
+    pub fn read_timeout(&self, timeout: Duration) -> Result<RwLockReadGuard<'_, T>> {
+        if self.join_readers().is_err() {
+            futex::lock_rw(&self.state, false, futex::deadline_after(timeout))?;
+        }
+        Ok(RwLockReadGuard(self))
+    }
+
     #[inline]
     fn join_readers(&self) -> Result<u64, u64> {
         let join = |state: u64| state.checked_add(ONE).filter(|_| state.is_multiple_of(ONE));
@@ -88,6 +100,18 @@ impl<T: ?Sized> RwLock<T> {
     pub fn try_write(&self) -> Option<RwLockWriteGuard<'_, T>> {
         self.state.compare_exchange(0, own_handle().into(), SeqCst, SeqCst).ok()?;
         Some(RwLockWriteGuard { lock: self, stays_in_thread: PhantomData })
+    }
+
+    /// Waits at most `timeout` to take the lock.
+    ///
+    /// # Errors
+    /// `TimedOut`, `Deadlock` or `OwnerDied`.
+    pub fn write_timeout(&self, timeout: Duration) -> Result<RwLockWriteGuard<'_, T>> {
+        if let Some(guard) = self.try_write() {
+            return Ok(guard);
+        }
+        futex::lock_rw(&self.state, true, futex::deadline_after(timeout))?;
+        Ok(RwLockWriteGuard { lock: self, stays_in_thread: PhantomData })
     }
 
     /// The data, which nobody else can reach during an exclusive borrow.

@@ -1,15 +1,19 @@
 //! Threads. The highest-priority ones that are ready always run.
 
+mod join;
+mod scope;
 mod spawn;
 mod stack;
 
+pub use join::JoinHandle;
 use pawl_abi::Plain;
 use pawl_abi::syscall::{Call, STACK_SPAN};
-pub use spawn::{Builder, JoinHandle, spawn};
+pub use scope::{Scope, ScopedJoinHandle, scope};
+pub use spawn::{Builder, spawn};
 
 use crate::system::ThreadInfo;
 use crate::time::{Duration, Instant};
-use crate::{CpuSet, Priority, Result, arch, sys};
+use crate::{CpuSet, Error, Priority, Result, arch, missing, sys};
 
 /// The bytes at the top of every stack that belong to the runtime. The last four hold the thread's
 /// handle, which is the only thread-local state.
@@ -41,12 +45,15 @@ pub struct Thread(u32);
 impl Thread {
     /// Sets its priority, from 1 to the process's ceiling.
     pub fn set_priority(self, priority: Priority) -> Result<()> {
-        sys::call(Call::ThreadSetPriority, [self.0.into(), priority.get().into()]).map(drop)
+        let priority = priority.get().into();
+        let outcome = sys::call(Call::ThreadSetPriority, [self.0.into(), priority]);
+        outcome.map(drop).inspect_err(|&error| explain(error, priority, 0, 0))
     }
 
     /// Sets the CPUs that it may use, which must be online and among the process's.
     pub fn set_affinity(self, cpus: CpuSet) -> Result<()> {
-        sys::call(Call::ThreadSetAffinity, [self.0.into(), cpus.bits()]).map(drop)
+        let outcome = sys::call(Call::ThreadSetAffinity, [self.0.into(), cpus.bits()]);
+        outcome.map(drop).inspect_err(|&error| explain(error, 0, cpus.bits(), 0))
     }
 
     /// Its state, priorities, CPU and time used.
@@ -56,6 +63,12 @@ impl Thread {
         // SAFETY: the kernel writes only the record.
         unsafe { sys::syscall(Call::ThreadInfo as u64, slots) }?;
         Ok(ThreadInfo::from_record(&record))
+    }
+}
+
+fn explain(error: Error, priority: u64, cpus: u64, budget: u64) {
+    if error == Error::Denied {
+        missing::scheduling(priority, cpus, budget);
     }
 }
 

@@ -1,17 +1,16 @@
-//! Starting and joining threads. The closure and its result lie at the top of the thread's own
+//! Starting threads. The closure and its result lie at the top of the thread's own
 //! stack, so neither takes the heap's lock.
 
 use core::marker::PhantomData;
-use core::mem::{ManuallyDrop, MaybeUninit};
-use core::ptr::NonNull;
+use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use pawl_abi::syscall::{Call, MAX_STACK, PAGE_SIZE, ThreadSpec};
 use pawl_abi::{Plain, info};
 
 use super::stack::{self, Stack};
-use super::{RESERVED, Thread};
-use crate::time::{Duration, Instant, nanos};
+use super::{JoinHandle, RESERVED, Thread};
+use crate::time::{Duration, nanos};
 use crate::{CpuSet, Error, Priority, Result, sys};
 
 /// Starts a thread with the caller's priority and a 64 KiB stack.
@@ -24,7 +23,13 @@ where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    match Builder::new().spawn(function) {
+    or_panic(Builder::new().spawn(function))
+}
+
+#[inline]
+#[track_caller]
+pub(super) fn or_panic<H>(spawned: Result<H>) -> H {
+    match spawned {
         Ok(handle) => handle,
         Err(error) => panic!("cannot spawn a thread: {error}"),
     }
@@ -101,10 +106,22 @@ impl Builder {
     }
 
     /// Starts the thread.
-    pub fn spawn<F, T>(mut self, function: F) -> Result<JoinHandle<T>>
+    #[inline]
+    pub fn spawn<F, T>(self, function: F) -> Result<JoinHandle<T>>
     where
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
+    {
+        // SAFETY: nothing is borrowed.
+        unsafe { self.spawn_unchecked(function) }
+    }
+
+    /// # Safety
+    /// What the function and its result borrow must last until both have been dropped.
+    pub(super) unsafe fn spawn_unchecked<F, T>(mut self, function: F) -> Result<JoinHandle<T>>
+    where
+        F: FnOnce() -> T + Send,
+        T: Send,
     {
         let alignment = align_of::<Packet<F, T>>().max(16);
         let top_part = (RESERVED + size_of::<Packet<F, T>>()).next_multiple_of(alignment);
@@ -138,6 +155,7 @@ impl Builder {
                     packet.drop_in_place();
                     stack.free();
                 }
+                super::explain(error, self.spec.priority, self.spec.cpus, self.spec.budget);
                 Err(error)
             }
         }
@@ -151,12 +169,12 @@ struct Packet<F, T> {
 }
 
 /// What a thread and its [`JoinHandle`] both reach.
-struct Shared<T> {
-    stack: Stack,
+pub(super) struct Shared<T> {
+    pub(super) stack: Stack,
     /// Set by the thread once it has stored its result, and by the handle when it is dropped.
     /// Whichever comes second drops the result and frees the stack.
-    abandoned: AtomicBool,
-    result: MaybeUninit<T>,
+    pub(super) abandoned: AtomicBool,
+    pub(super) result: MaybeUninit<T>,
 }
 
 /// # Safety
@@ -176,96 +194,6 @@ unsafe extern "C" fn run<F: FnOnce() -> T, T>(packet: *mut Packet<F, T>, handle:
         }
         loop {
             let _ = sys::syscall(Call::ThreadExit as u64, [stack_to_free]);
-        }
-    }
-}
-
-/// The right to wait for a thread's result. Dropping it lets the thread run on, detached.
-#[derive(Debug)]
-pub struct JoinHandle<T> {
-    thread: Thread,
-    shared: NonNull<Shared<T>>,
-    result: PhantomData<T>,
-}
-
-// SAFETY: it moves only the result between threads.
-unsafe impl<T: Send> Send for JoinHandle<T> {}
-// SAFETY: a reference gives no access to the result.
-unsafe impl<T> Sync for JoinHandle<T> {}
-
-impl<T> JoinHandle<T> {
-    /// The thread.
-    pub fn thread(&self) -> Thread {
-        self.thread
-    }
-
-    /// Whether the thread's function has returned.
-    pub fn is_finished(&self) -> bool {
-        self.abandoned().load(Ordering::SeqCst)
-    }
-
-    /// Waits for the thread to end, and returns its result. A panic ends the whole process, so
-    /// there always is one. The thread does not inherit the caller's priority
-    /// until its function has returned.
-    ///
-    /// # Panics
-    /// If a thread joins itself.
-    #[track_caller]
-    pub fn join(self) -> T {
-        // SAFETY: the handle is not used again.
-        unsafe { ManuallyDrop::new(self).reap() }.expect("the thread was killed")
-    }
-
-    /// Ends the thread wherever it is, and frees its stack. Returns its result if it had finished.
-    /// If it waits for a lock, or has been handed one and not yet run, that goes to the next waiter.
-    ///
-    /// # Safety
-    /// No destructor runs, so nothing may still borrow from the thread's stack. Nor may the thread
-    /// be using the heap, or holding a lock that others will take.
-    pub unsafe fn kill(self) -> Option<T> {
-        // SAFETY: the caller's promise, and the handle is not used again.
-        unsafe {
-            let _ = sys::syscall(Call::ThreadKill as u64, [self.thread.0.into()]);
-            ManuallyDrop::new(self).reap()
-        }
-    }
-
-    fn abandoned(&self) -> &AtomicBool {
-        // SAFETY: the stack stays mapped until the handle has let go of it.
-        unsafe { &(*self.shared.as_ptr()).abandoned }
-    }
-
-    /// Waits for the thread's end, takes its result if it left one, and frees its stack.
-    ///
-    /// # Safety
-    /// The handle must be neither used nor dropped afterwards.
-    #[track_caller]
-    unsafe fn reap(&self) -> Option<T> {
-        if self.is_finished() {
-            // All that is left of it is its exit. Killed, it inherits the caller's priority for that.
-            // SAFETY: a thread that has finished holds nothing.
-            let _ = unsafe { sys::syscall(Call::ThreadKill as u64, [self.thread.0.into()]) };
-        }
-        if let Err(error) = sys::call(Call::ThreadJoin, [self.thread.0.into(), Instant::NEVER.0]) {
-            panic!("cannot join a thread: {error}");
-        }
-        // SAFETY: the thread has left its stack, and set the flag only after storing its result.
-        unsafe {
-            let shared = self.shared.as_ref();
-            let result = self.is_finished().then(|| shared.result.assume_init_read());
-            shared.stack.free();
-            result
-        }
-    }
-}
-
-impl<T> Drop for JoinHandle<T> {
-    fn drop(&mut self) {
-        if self.abandoned().swap(true, Ordering::SeqCst) {
-            // SAFETY: this is the handle's last use. The thread had finished, so it left a result.
-            drop(unsafe { self.reap() });
-        } else {
-            let _ = sys::call(Call::ThreadDetach, [self.thread.0.into()]);
         }
     }
 }
