@@ -210,7 +210,10 @@ impl Connection {
     #[inline(never)]
     pub(super) fn explain(&self, Unfit { label, first_word }: Unfit, protocol: Protocol) {
         if label == ACCEPTED.into() {
-            self.report(Part::Reply, protocol, "holds a value that this process cannot decode");
+            // Between types that are the same, only a capability that found no room here is missing.
+            if self.peer().is_some() || !protocol.shape(Part::Reply as usize).may_hold_capability {
+                self.report(Part::Reply, protocol, "holds a value that this process cannot decode");
+            }
         } else if first_word == Rejection::Undecodable as u64 {
             self.report(Part::Request, protocol, "holds a value that the server cannot decode");
         }
@@ -218,7 +221,8 @@ impl Connection {
 
     #[inline(never)]
     fn report(&self, part: Part, protocol: Protocol, problem: &str) -> Error {
-        let (what, own) = (part.name(), description::Short(protocol.type_name(part as usize)));
+        let (what, own) =
+            (part.name(), description::Short((protocol.shape(part as usize).type_name)()));
         let other = self.peer().map(|peer| &*peer.type_names[part as usize]);
         let other = core::fmt::from_fn(|f| match other {
             Some(other) => write!(f, " here and `{other}` there"),

@@ -53,9 +53,9 @@ impl Protocol {
         self.0.fingerprint() | FINGERPRINT
     }
 
-    /// The name of the request's type at 0, and of the reply's at 1.
-    pub(super) fn type_name(self, part: usize) -> &'static str {
-        (self.0.parts[part].1.type_name)()
+    /// The request's shape at 0, and the reply's at 1.
+    pub(super) fn shape(self, part: usize) -> &'static Shape {
+        self.0.parts[part].1
     }
 
     /// Passes the description of the request and then that of the reply to `put`, piece by piece.

@@ -7,7 +7,7 @@ use core::any::type_name;
 pub struct Shape {
     pub(super) kind: Kind,
     pub(super) type_name: fn() -> &'static str,
-    /// An array's length, or what tells one sort of capability from another.
+    /// An array's length, an integer's size, or what tells one sort of capability from another.
     pub(super) detail: u32,
     pub(super) parts: Parts,
     /// A hash of all the above but the types' names.
@@ -67,7 +67,8 @@ impl Shape {
     }
 
     pub(crate) const fn leaf<T>(kind: Kind) -> Self {
-        Self::new::<T>(kind, 0, &[])
+        let is_integer = matches!(kind, Kind::Narrow | Kind::Wide | Kind::Signed);
+        Self::new::<T>(kind, if is_integer { size_of::<T>() as u32 } else { 0 }, &[])
     }
 
     pub(crate) const fn capability<T>(sort: &str) -> Self {
