@@ -17,7 +17,7 @@ macro_rules! templates {
 }
 
 /// The files of a new project. No template is called `Cargo.toml`, or Cargo would try to read it.
-const FILES: [(&str, &str); 10] = templates! {
+const FILES: [(&str, &str); 11] = templates! {
     "Cargo.toml" from "manifest.toml",
     "README.md" from "README.md",
     "system.toml" from "system.toml",
@@ -27,6 +27,7 @@ const FILES: [(&str, &str); 10] = templates! {
     "xtask/src/main.rs" from "xtask-main.rs",
     ".cargo/config.toml" from "cargo-config.toml",
     ".github/workflows/ci.yml" from "ci.yml",
+    ".vscode/settings.json" from "vscode-settings.json",
     ".gitignore" from "gitignore",
 };
 
