@@ -69,7 +69,7 @@ pub fn run() -> Result<()> {
     for _ in 0..kills {
         flows();
         thread::sleep(random.micros(50));
-        supervisor.restart(random.pick(&["producer", "consumer"]))?;
+        supervisor.restart(if random.one_in(2) { "producer" } else { "consumer" })?;
     }
     flows();
     println!("the stream flowed after each of {kills} kills");
