@@ -10,6 +10,7 @@ mod document;
 mod error;
 mod executable;
 mod host;
+mod layers;
 mod perfetto;
 mod portability;
 mod qemu;

@@ -20,15 +20,20 @@ const FORBIDDEN: [(&str, &[&str]); 3] = [
     ("a crate for x86", &["x86", "x86_64", "raw_cpuid", "uart_16550"]),
 ];
 
-/// Comments and literals, which are matched only to be skipped, then paths and names.
+/// Comments and literals, which are matched only to be skipped, then names and the punctuation of paths.
 const TOKENS: &str = r####"(?sx) //[^\n]* | /\*.*?\*/
     | \b[bc]?r\#\#".*?"\#\# | \b[bc]?r\#".*?"\# | \b[bc]?r"[^"]*"
     | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])'
-    | \b(?:core|std)::arch\b | \w+"####;
+    | \b(?:core|std)::arch\b | \w+ | :: | [{},*]"####;
+
+/// Splits Rust source into tokens, well enough to find names in it.
+pub fn tokens() -> Result<Regex> {
+    Ok(Regex::new(TOKENS)?)
+}
 
 /// A line for each breach in Pawl's source.
 pub fn breaches(pawl: &Path) -> Result<Vec<String>> {
-    let tokens = Regex::new(TOKENS)?;
+    let tokens = tokens()?;
     let mut breaches = Vec::new();
     for folder in GUEST_CODE {
         for file in host::files_below(&pawl.join(folder))? {

@@ -19,21 +19,22 @@
 
 mod balance;
 mod bookmark;
+mod choose;
 mod entity;
 mod pull;
 mod queue;
 mod run_queue;
 mod smp;
-mod switch;
+
 mod timers;
 pub mod trie;
 
+pub use choose::{HandOff, Switch};
 pub use entity::{Activity, Entity};
 use pawl_abi::{CpuId, Priority};
 use pawl_sync::CPUS;
 use pawl_sync::atomic::AtomicU64;
 pub use run_queue::RunQueue;
-pub use switch::{HandOff, Switch};
 pub use timers::Timers;
 
 /// The CPU on which a call into the scheduler is made, with its interrupts off.

@@ -2,8 +2,9 @@
 //!
 //! A port is a folder here with a linker script, `kernel.ld`, and a module that defines the names
 //! below. Each is documented where the x86-64 port defines it. In return the port calls
-//! [`boot`](crate::boot) to start each CPU, and `trap` for every later entry.
+//! `boot` to start each CPU, and `trap` for every later entry.
 
+mod direct_map;
 #[cfg(target_arch = "x86_64")]
 #[path = "x86_64/mod.rs"]
 mod port;
@@ -59,9 +60,11 @@ pub mod clock {
 /// The board: its console, devices and power switch.
 pub mod board {
     pub use super::port::board::{
-        century_register, has_device, is_kernel_device, is_table_requested, must_write_alone,
-        power_off, read_port, try_write_console, write_console, write_port,
+        century_register, has_device, is_kernel_device, is_table_requested, power_off,
+        try_write_console, write_console,
     };
+    pub use super::port::ports::{Port, Ports};
 }
 
 pub(crate) use port::init;
+pub(crate) use port::paging::init as init_paging;

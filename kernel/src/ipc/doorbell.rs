@@ -12,16 +12,16 @@ use super::{Signal, Subscription};
 use crate::mm::{Account, Ref};
 
 /// The two doorbells of a piece of shared memory.
-pub struct Doorbells([Side; 2]);
+pub struct Doorbells([End; 2]);
 
-struct Side {
+struct End {
     is_taken: AtomicBool,
     listener: Subscription,
 }
 
 impl Doorbells {
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
-        let side = || Side { is_taken: AtomicBool::new(false), listener: Subscription::new() };
+        let side = || End { is_taken: AtomicBool::new(false), listener: Subscription::new() };
         Ref::new(Self([side(), side()]), account)
     }
 }

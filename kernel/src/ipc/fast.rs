@@ -15,8 +15,8 @@ use pawl_abi::{Error, Instant};
 use pawl_sync::atomic::AtomicU64;
 use pawl_sync::wait::Exchange;
 
-use super::message::Side;
-use super::{Endpoint, Parcel, outcome};
+use super::message::Message;
+use super::{Endpoint, Payload, outcome};
 use crate::sched::{Direct, Thread};
 use crate::sync::{IrqGuard, Kernel, Wait};
 use crate::time;
@@ -38,22 +38,22 @@ pub fn is_fast(obstacles: u64) -> bool {
 
 impl Endpoint {
     /// A call, if it can take the fast path. A deadline in `wait` must be in the future, with the
-    /// thread's timer set for it, and a `parcel` must hold no capability.
+    /// thread's timer set for it, and a `payload` must hold no capability.
     #[inline(always)]
     pub(super) fn call_fast(
         &self,
-        client: Side,
-        parcel: Option<&Parcel>,
+        client: Message,
+        payload: Option<&Payload>,
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Option<Result<(), Error>> {
         trade_places(
             client,
-            parcel,
+            payload,
             wait,
             irq,
             #[inline(always)]
-            |irq| self.line.begin_call(client.thread.task(), irq, |state| state.is_quiet),
+            |irq| self.waiters.begin_call(client.thread.task(), irq, |state| state.is_quiet),
         )
     }
 
@@ -61,26 +61,26 @@ impl Endpoint {
     #[inline(always)]
     pub(super) fn reply_fast(
         &self,
-        server: Side,
-        parcel: Option<&Parcel>,
+        server: Message,
+        payload: Option<&Payload>,
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Option<Result<(), Error>> {
         trade_places(
             server,
-            parcel,
+            payload,
             wait,
             irq,
             #[inline(always)]
-            |irq| self.line.begin_reply(server.thread.task(), irq, |state| state.is_quiet),
+            |irq| self.waiters.begin_reply(server.thread.task(), irq, |state| state.is_quiet),
         )
     }
 }
 
 #[inline(always)]
 fn trade_places<'a, const IS_CALL: bool>(
-    me: Side,
-    parcel: Option<&Parcel>,
+    me: Message,
+    payload: Option<&Payload>,
     wait: Wait,
     irq: &mut IrqGuard,
     begin: impl FnOnce(&'a IrqGuard) -> Option<Exchange<'a, Kernel, IS_CALL>>,
@@ -101,8 +101,8 @@ fn trade_places<'a, const IS_CALL: bool>(
         if !direct.is_straight_at(if IS_CALL { priority } else { direct.next_priority() }) {
             return None;
         }
-        let receiver = Side::of(next.task(), exchange.next_wait().0);
-        let length = parcel.map_or(Some(0), |parcel| me.push_bytes(parcel, receiver, held))?;
+        let receiver = Message::of(next.task(), exchange.next_wait().0);
+        let length = payload.map_or(Some(0), |payload| me.push_bytes(payload, receiver, held))?;
         if !exchange.seal() {
             return None;
         }

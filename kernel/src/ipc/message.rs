@@ -10,16 +10,20 @@ use pawl_abi::Plain;
 use pawl_abi::syscall::{Extras, MESSAGE_WORDS, SLOTS};
 
 use crate::mm::{Unreachable, UserAddr};
-use crate::object::Capability;
 use crate::sched::{self, Thread};
-use crate::sync::{IrqGuard, Task};
-use crate::syscall::Slots;
+use crate::sync::{IrqGuard, Kernel, Task};
+use crate::upcall::Upcalls;
 
 const FIRST_WORD: usize = SLOTS - MESSAGE_WORDS;
 const LABEL: u64 = !0 << 32;
 
+/// The registers of a system call. They are cells because a sender writes those of a thread that waits.
+pub type Slots = [Cell<u64>; SLOTS];
+
+type Capability = <Kernel as Upcalls>::Capability;
+
 /// What travels beside the words, and then what has arrived.
-pub struct Parcel {
+pub struct Payload {
     pub extras: Extras,
     pub outgoing: Cell<Option<Capability>>,
     pub incoming: Cell<Option<Capability>>,
@@ -27,7 +31,7 @@ pub struct Parcel {
     pub is_undeliverable: Cell<bool>,
 }
 
-impl Default for Parcel {
+impl Default for Payload {
     #[inline(always)]
     fn default() -> Self {
         let (outgoing, incoming) = (Cell::new(None), Cell::new(None));
@@ -35,33 +39,33 @@ impl Default for Parcel {
     }
 }
 
-impl Parcel {
+impl Payload {
     /// Makes it part of the calling thread's messages for the time of `exchange`.
     #[inline(always)]
-    pub fn enclose<R>(&self, exchange: impl FnOnce() -> R) -> R {
+    pub fn attach<R>(&self, exchange: impl FnOnce() -> R) -> R {
         let thread = sched::current();
-        thread.user.peer.parcel.set(Some(self.into()));
+        thread.ipc.payload.set(Some(self.into()));
         let result = exchange();
-        thread.user.peer.parcel.set(None);
+        thread.ipc.payload.set(None);
         result
     }
 }
 
-/// One thread's side of an exchange. While the thread waits, its note is the address of its slots.
+/// One thread's message of an exchange. While the thread waits, its note is the address of its slots.
 #[derive(Clone, Copy)]
-pub(super) struct Side<'a> {
+pub(super) struct Message<'a> {
     pub thread: &'a Thread,
     pub slots: &'a Slots,
 }
 
-impl<'a> Side<'a> {
+impl<'a> Message<'a> {
     #[inline(always)]
     pub fn as_note(self) -> usize {
         core::ptr::from_ref(self.slots).expose_provenance()
     }
 
     /// # Safety
-    /// The task must wait in an exchange, with this note, and be unable to leave while the side is used.
+    /// The task must wait in an exchange, with this note, and be unable to leave while the message is used.
     #[inline(always)]
     pub unsafe fn of(task: &'a Task, note: usize) -> Self {
         Self {
@@ -77,18 +81,18 @@ impl<'a> Side<'a> {
     }
 
     #[inline(always)]
-    fn parcel(self) -> Option<&'a Parcel> {
-        // SAFETY: a thread that has a parcel is inside `enclose`, and either runs this or waits.
-        self.thread.user.peer.parcel.get().map(|parcel| unsafe { parcel.as_ref() })
+    fn payload(self) -> Option<&'a Payload> {
+        // SAFETY: a thread that has a payload is inside `attach`, and either runs this or waits.
+        self.thread.ipc.payload.get().map(|payload| unsafe { payload.as_ref() })
     }
 
     /// Delivers the whole message. If the sender's bytes have been unmapped since they were checked,
     /// it arrives without them.
     #[inline(always)]
-    pub fn deliver_to(self, receiver: Side, irq: &IrqGuard) {
+    pub fn deliver_to(self, receiver: Message, irq: &IrqGuard) {
         let mut length = 0;
-        if let Some(parcel) = self.parcel() {
-            length = deliver_parcel(self, parcel, receiver, irq);
+        if let Some(payload) = self.payload() {
+            length = deliver_payload(self, payload, receiver, irq);
         }
         self.deliver_words(receiver, length);
     }
@@ -96,9 +100,9 @@ impl<'a> Side<'a> {
     /// Copies the bytes to the buffer of a receiver that waits, and returns their number. It fails if
     /// the calling thread, which sends them, cannot read them.
     #[inline(always)]
-    pub fn push_bytes(self, parcel: &Parcel, receiver: Side, irq: &IrqGuard) -> Option<u64> {
-        let (from, length) = (UserAddr(parcel.extras.send_address), parcel.extras.send_length);
-        let Some(to) = receiver.parcel().filter(|_| length != 0) else {
+    pub fn push_bytes(self, payload: &Payload, receiver: Message, irq: &IrqGuard) -> Option<u64> {
+        let (from, length) = (UserAddr(payload.extras.send_address), payload.extras.send_length);
+        let Some(to) = receiver.payload().filter(|_| length != 0) else {
             return from.probe(length as usize).ok().map(|()| length);
         };
         let mut count = length as usize;
@@ -110,8 +114,8 @@ impl<'a> Side<'a> {
                 return Some(length);
             }
         }
-        let (user, address) = (&receiver.thread.user, to.extras.receive_address);
-        match user.process().space.copy_in(from, address, count, &user.peer.last_buffer, irq) {
+        let (ipc, address) = (&receiver.thread.ipc, to.extras.receive_address);
+        match ipc.domain().space.copy_in(from, address, count, &ipc.last_buffer, irq) {
             Ok(()) => {}
             Err(Unreachable::Own) => return None,
             Err(Unreachable::Remote) => to.is_undeliverable.set(true),
@@ -120,23 +124,23 @@ impl<'a> Side<'a> {
     }
 
     /// The counterpart of `push_bytes`, for a receiver that is the calling thread.
-    fn pull_bytes(self, parcel: &Parcel, receiver: Side, irq: &IrqGuard) -> Option<u64> {
-        let (from, length) = (parcel.extras.send_address, parcel.extras.send_length);
-        let Some(to) = receiver.parcel() else { return Some(length) };
+    fn pull_bytes(self, payload: &Payload, receiver: Message, irq: &IrqGuard) -> Option<u64> {
+        let (from, length) = (payload.extras.send_address, payload.extras.send_length);
+        let Some(to) = receiver.payload() else { return Some(length) };
         let count = length.min(to.extras.receive_capacity) as usize;
         if count == 0 {
             return Some(length);
         }
         let buffer = UserAddr(to.extras.receive_address);
-        let copied = self.thread.user.process().space.copy_out(from, buffer, count, irq);
+        let copied = self.thread.ipc.domain().space.copy_out(from, buffer, count, irq);
         to.is_undeliverable.set(copied == Err(Unreachable::Own));
         (copied != Err(Unreachable::Remote)).then_some(length)
     }
 
     /// Delivers all but the bytes, of which there were `length`, and the capability.
     #[inline(always)]
-    pub fn deliver_words(self, receiver: Side, length: u64) {
-        receiver.slots[0].set(self.slots[0].get() & LABEL | u64::from(self.thread.user.process_id));
+    pub fn deliver_words(self, receiver: Message, length: u64) {
+        receiver.slots[0].set(self.slots[0].get() & LABEL | u64::from(self.thread.process_id));
         receiver.slots[1].set(length);
         // Spelt out, since both a loop and a block copy are slower.
         macro_rules! copy {
@@ -158,15 +162,15 @@ impl<'a> Side<'a> {
 /// Returns the number of bytes. A capability that is not accepted stays with the sender, who drops it
 /// where that may sleep.
 #[inline(never)]
-fn deliver_parcel(sender: Side, parcel: &Parcel, receiver: Side, irq: &IrqGuard) -> u64 {
-    if let Some(to) = receiver.parcel().filter(|to| to.extras.accept_handle != 0) {
+fn deliver_payload(sender: Message, payload: &Payload, receiver: Message, irq: &IrqGuard) -> u64 {
+    if let Some(to) = receiver.payload().filter(|to| to.extras.accept_handle != 0) {
         // Nothing has come before, so nothing is dropped here.
-        to.incoming.set(parcel.outgoing.take());
+        to.incoming.set(payload.outgoing.take());
     }
     let length = if core::ptr::eq(sender.thread, &*sched::current()) {
-        sender.push_bytes(parcel, receiver, irq)
+        sender.push_bytes(payload, receiver, irq)
     } else {
-        sender.pull_bytes(parcel, receiver, irq)
+        sender.pull_bytes(payload, receiver, irq)
     };
     length.unwrap_or(0)
 }

@@ -1,21 +1,22 @@
 //! How threads talk and wait: endpoints, notifications and futexes.
 
+pub mod deadlock;
 mod doorbell;
 mod endpoint;
 mod fast;
 mod futex;
 mod message;
 mod notification;
-mod peer;
+mod state;
 
 pub use doorbell::{Doorbell, Doorbells};
 pub use endpoint::Endpoint;
 pub use fast::{close_fast_paths, has_passed, is_fast};
-pub use futex::{FutexUser, Futexes, Turnstile};
-pub use message::Parcel;
+pub use futex::{Futexes, Turnstile};
+pub use message::{Payload, Slots};
 pub use notification::{Notification, Signal, Subscription};
 use pawl_abi::Error;
-pub use peer::Peer;
+pub use state::{Domain, IpcState};
 
 use crate::sync::WaitError;
 

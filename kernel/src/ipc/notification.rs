@@ -20,45 +20,45 @@ const _: () = assert!(usize::BITS == u64::BITS, "a note holds the bits");
 
 impl Notification {
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
-        let line = WaitLock::new(Order::Priority, State { bits: 0, endpoint: None });
-        Ref::new(Self(line.tagged(WaitKind::Notification as u8)), account)
+        let queue = WaitLock::new(Order::Priority, State { bits: 0, endpoint: None });
+        Ref::new(Self(queue.tagged(WaitKind::Notification as u8)), account)
     }
 
     /// `bits` must not be 0.
     #[inline(always)]
     pub fn signal(&self, bits: u64, irq: &mut IrqGuard) {
-        let mut line = self.0.lock(irq);
-        if let Some(endpoint) = &line.endpoint {
+        let mut queue = self.0.lock(irq);
+        if let Some(endpoint) = &queue.endpoint {
             // SAFETY: it is set only once, so the notification keeps it.
             let endpoint = unsafe { Ref::as_ptr(endpoint).as_ref() };
-            line.unlock();
+            queue.unlock();
             endpoint.signal(bits, irq);
-        } else if let Some(waiter) = line.take_first() {
-            line.unlock();
+        } else if let Some(waiter) = queue.take_first() {
+            queue.unlock();
             waiter.with_note(bits as usize).wake(irq);
         } else {
-            line.bits |= bits;
+            queue.bits |= bits;
         }
     }
 
     #[inline(always)]
     pub fn wait(&self, wait: Wait, irq: &mut IrqGuard) -> Result<u64, Error> {
-        let mut line = self.0.lock(irq);
-        let bits = match core::mem::take(&mut line.bits) {
-            0 if line.endpoint.is_none() => line.wake_and_wait(None, wait, 0)? as u64,
+        let mut queue = self.0.lock(irq);
+        let bits = match core::mem::take(&mut queue.bits) {
+            0 if queue.endpoint.is_none() => queue.wake_and_wait(None, wait, 0)? as u64,
             bits => bits,
         };
         if bits == 0 { Err(Error::Busy) } else { Ok(bits) }
     }
 
     pub fn bind(&self, endpoint: &Ref<Endpoint>, irq: &mut IrqGuard) -> Result<(), Error> {
-        let mut line = self.0.lock(irq);
-        if line.endpoint.is_some() {
+        let mut queue = self.0.lock(irq);
+        if queue.endpoint.is_some() {
             return Err(Error::Busy);
         }
-        line.endpoint = Some(endpoint.clone());
-        let bits = core::mem::take(&mut line.bits);
-        drop(line);
+        queue.endpoint = Some(endpoint.clone());
+        let bits = core::mem::take(&mut queue.bits);
+        drop(queue);
         if bits != 0 {
             endpoint.signal(bits, irq);
         }

@@ -10,9 +10,10 @@ use pawl_sync::atomic::{AtomicU32, AtomicU64};
 use pawl_sync::{CPUS, NoPreemption, rcu};
 
 use super::steering::Steering;
-use super::storm::{self, Strain};
-use super::{Handler, Request, Route, Vector, Wiring};
+use super::storm::{self, RateLimit};
+use super::{Handler, Request, Route, vectors};
 use crate::arch::interrupts::{Pin, VECTORS};
+use crate::base::{Vector, Wiring};
 use crate::ipc::Signal;
 use crate::sync::{IrqGuard, Kernel, RcuList, SpinLock};
 
@@ -22,7 +23,7 @@ static LINES: [Line; VECTORS] = [const { Line::new() }; VECTORS];
 
 pub(super) struct Action {
     pub response: Response,
-    pub seat: u32,
+    pub bit: u32,
     pub holds_line: bool,
 }
 
@@ -36,7 +37,7 @@ pub(super) enum Response {
 pub(super) struct Line {
     gsi: AtomicU32,
     actions: RcuList<Action>,
-    strain: Strain,
+    rate_limit: RateLimit,
     pub steering: Steering,
     /// `None` while it has no handlers.
     pub state: SpinLock<Option<State>>,
@@ -50,8 +51,8 @@ pub(super) struct State {
     route: Route,
     shared: bool,
     /// A bit for each handler.
-    seats: u32,
-    /// The seats that have yet to acknowledge.
+    bits: u32,
+    /// The bits that have yet to acknowledge.
     holders: u32,
     has_stormed: bool,
 }
@@ -59,7 +60,7 @@ pub(super) struct State {
 impl State {
     #[inline(never)]
     fn update_mask(&mut self) {
-        self.pin.set_masked(self.seats == 0 || self.holders != 0 || self.has_stormed);
+        self.pin.set_masked(self.bits == 0 || self.holders != 0 || self.has_stormed);
     }
 }
 
@@ -68,7 +69,7 @@ impl Line {
         Self {
             gsi: AtomicU32::new(UNASSIGNED),
             actions: RcuList::new(),
-            strain: Strain::new(),
+            rate_limit: RateLimit::new(),
             steering: Steering::new(),
             state: SpinLock::new(None).named("interrupt line"),
             counts: [const { AtomicU64::new(0) }; CPUS],
@@ -85,13 +86,13 @@ impl Line {
     }
 
     pub fn find(gsi: Gsi) -> Option<Vector> {
-        Vector::all().find(|&vector| Self::at(vector).gsi() == gsi).filter(|_| gsi.0 != UNASSIGNED)
+        vectors().find(|&vector| Self::at(vector).gsi() == gsi).filter(|_| gsi.0 != UNASSIGNED)
     }
 
     /// The caller holds `SETUP`, as for `add`, `remove` and `reroute`.
     pub fn assign(gsi: Gsi) -> Result<Vector, Error> {
         Pin::new(gsi).ok_or(Error::NotFound)?;
-        let vector = Vector::all().find(|&vector| Self::at(vector).gsi().0 == UNASSIGNED);
+        let vector = vectors().find(|&vector| Self::at(vector).gsi().0 == UNASSIGNED);
         vector.ok_or(Error::TableFull).inspect(|&vector| Self::at(vector).gsi.store(gsi.0, SeqCst))
     }
 
@@ -112,37 +113,37 @@ impl Line {
         Some(result)
     }
 
-    /// Returns the new handler's seat.
+    /// Returns the new handler's bit.
     pub fn add(&self, request: &Request, action: impl FnOnce(u32) -> Action) -> Result<u32, Error> {
         let (wiring, route, shared) = (request.wiring, request.route, request.shared);
-        let seats = match &*self.state.lock_irq() {
+        let bits = match &*self.state.lock_irq() {
             Some(state) if !(state.shared && shared && state.wiring == wiring) => {
                 return Err(Error::Busy);
             }
-            state => state.as_ref().map_or(0, |state| state.seats),
+            state => state.as_ref().map_or(0, |state| state.bits),
         };
-        let seat = 1u32.checked_shl(seats.trailing_ones()).ok_or(Error::TableFull)?;
+        let bit = 1u32.checked_shl(bits.trailing_ones()).ok_or(Error::TableFull)?;
         let mut pin = Pin::new(wiring.gsi).ok_or(Error::NotFound)?;
-        self.actions.push(action(seat)).map_err(|_| Error::OutOfMemory)?;
-        if seats == 0 {
+        self.actions.push(action(bit)).map_err(|_| Error::OutOfMemory)?;
+        if bits == 0 {
             pin.wire(wiring, self.vector());
-            self.strain.set_trigger(wiring.trigger);
+            self.rate_limit.set_trigger(wiring.trigger);
             self.counts.iter().for_each(|count| count.store(0, Relaxed));
             *self.state.lock_irq() =
-                Some(State { pin, wiring, route, shared, seats, holders: 0, has_stormed: false });
+                Some(State { pin, wiring, route, shared, bits, holders: 0, has_stormed: false });
             self.reroute(route)?;
         }
-        self.update(|state| state.seats |= seat);
-        Ok(seat)
+        self.update(|state| state.bits |= bit);
+        Ok(bit)
     }
 
-    pub fn remove(&self, seat: u32) {
+    pub fn remove(&self, bit: u32) {
         let was_last = self.update(|state| {
-            state.seats &= !seat;
-            state.seats == 0
+            state.bits &= !bit;
+            state.bits == 0
         });
-        self.actions.remove(|action| action.seat == seat);
-        self.release(seat);
+        self.actions.remove(|action| action.bit == bit);
+        self.release(bit);
         if was_last == Some(true) {
             let mut state = self.state.lock_irq();
             self.steering.stop(self.vector());
@@ -151,12 +152,12 @@ impl Line {
     }
 
     #[inline]
-    pub fn release(&self, seat: u32) {
-        self.update(|state| state.holders &= !seat);
+    pub fn release(&self, bit: u32) {
+        self.update(|state| state.holders &= !bit);
     }
 
     pub fn reroute(&self, route: Route) -> Result<(), Error> {
-        self.strain.reset();
+        self.rate_limit.reset();
         let apply = |state: &mut State| {
             (state.route, state.has_stormed) = (route, false);
             if route.delivery == Delivery::Lowest {
@@ -212,7 +213,7 @@ pub fn handle(vector: Vector, irq: &mut IrqGuard) {
     for action in line.actions.iter(&rcu::read::<Kernel>()) {
         if action.holds_line {
             // Before the handler, whose driver may acknowledge from another CPU at once.
-            line.update(|state| state.holders |= action.seat);
+            line.update(|state| state.holders |= action.bit);
         }
         is_claimed |= match &action.response {
             Response::Run(handler) => handler.handle(irq),
@@ -222,7 +223,7 @@ pub fn handle(vector: Vector, irq: &mut IrqGuard) {
             }
         };
     }
-    if line.strain.add(is_claimed, irq)
+    if line.rate_limit.add(is_claimed, irq)
         && line.update(|state| core::mem::replace(&mut state.has_stormed, true)) == Some(false)
     {
         storm::report(vector);

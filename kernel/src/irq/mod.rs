@@ -1,23 +1,21 @@
 //! Device interrupts: their handlers and their routes.
 
 mod line;
-mod nmi;
 mod steering;
 mod storm;
 
 use line::{Action, Line, Response};
 pub(crate) use line::{gsi_at, handle};
-pub(crate) use nmi::{handle_nmi, report_nmis};
-pub use nmi::{nmi_count, set_nmi_handler};
-use pawl_abi::image::{Polarity, Trigger};
+use pawl_abi::image::Trigger;
 use pawl_abi::info::InterruptInfo;
 use pawl_abi::{CpuSet, Delivery, Error, Gsi};
 pub(crate) use steering::{steer, steer_after_switch};
 
 use crate::arch::interrupts::{Pin, VECTORS};
+use crate::base::{Vector, Wiring, cpus};
 use crate::ipc::Signal;
+use crate::sched;
 use crate::sync::{IrqGuard, Mutex};
-use crate::{sched, smp};
 
 /// Held while lines, handlers or routes change.
 static SETUP: Mutex<()> = Mutex::new(()).named("interrupt set-up");
@@ -29,37 +27,8 @@ fn set_up<R>(change: impl FnOnce() -> R) -> R {
     })
 }
 
-/// The place of a line in the kernel's table, from which the port derives its hardware vector.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Vector(u8);
-
-impl Vector {
-    /// `index` must be below the port's number of vectors.
-    #[inline]
-    pub(crate) const fn new(index: usize) -> Self {
-        Self(index as u8)
-    }
-
-    /// Its number, from 0.
-    #[inline]
-    pub const fn index(self) -> usize {
-        self.0 as usize
-    }
-
-    fn all() -> impl Iterator<Item = Self> {
-        (0..VECTORS).map(Self::new)
-    }
-}
-
-/// A line, and what raises it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wiring {
-    /// The line.
-    pub gsi: Gsi,
-    /// Its trigger.
-    pub trigger: Trigger,
-    /// Its polarity.
-    pub polarity: Polarity,
+fn vectors() -> impl Iterator<Item = Vector> {
+    (0..VECTORS).map(Vector::new)
 }
 
 /// Where a line's interrupts go.
@@ -72,7 +41,7 @@ pub struct Route {
 impl Route {
     /// Refuses CPUs that are not online, and several that fixed delivery cannot address.
     pub fn new(delivery: Delivery, cpus: CpuSet) -> Result<Self, Error> {
-        if cpus.is_empty() || !smp::online().covers(cpus) {
+        if cpus.is_empty() || !cpus::online().covers(cpus) {
             Err(Error::NoSuchCpu)
         } else if delivery == Delivery::Fixed && !Pin::can_reach_all(cpus) {
             Err(Error::Unaddressable)
@@ -113,7 +82,7 @@ impl<F: Fn(&mut IrqGuard) -> bool + Sync> Handler for F {
 pub struct Registration {
     vector: Vector,
     /// One bit, which no other handler of the line has.
-    seat: u32,
+    bit: u32,
 }
 
 /// Adds a handler to a line, and unmasks that.
@@ -131,8 +100,8 @@ fn add(request: &Request, response: Response) -> Result<Registration, Error> {
     set_up(|| {
         let vector =
             Line::find(request.wiring.gsi).map_or_else(|| Line::assign(request.wiring.gsi), Ok)?;
-        let seat = Line::at(vector).add(request, |seat| Action { response, seat, holds_line })?;
-        Ok(Registration { vector, seat })
+        let bit = Line::at(vector).add(request, |bit| Action { response, bit, holds_line })?;
+        Ok(Registration { vector, bit })
     })
 }
 
@@ -140,13 +109,13 @@ impl Registration {
     /// Says that the device has been served, which unmasks the line once all its handlers have.
     #[inline]
     pub fn acknowledge(&self) {
-        Line::at(self.vector).release(self.seat);
+        Line::at(self.vector).release(self.bit);
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        set_up(|| Line::at(self.vector).remove(self.seat));
+        set_up(|| Line::at(self.vector).remove(self.bit));
     }
 }
 
@@ -158,6 +127,6 @@ pub fn reroute(gsi: Gsi, route: Route) -> Result<(), Error> {
 
 /// The first line from `gsi` on that has handlers.
 pub fn info_from(gsi: Gsi) -> Option<InterruptInfo> {
-    let lines = Vector::all().map(Line::at).filter(|line| line.gsi() >= gsi && line.is_used());
+    let lines = vectors().map(Line::at).filter(|line| line.gsi() >= gsi && line.is_used());
     lines.min_by_key(|line| line.gsi())?.info()
 }

@@ -7,9 +7,9 @@ use pawl_abi::{CpuId, CpuSet};
 use pawl_sync::NoPreemption;
 use pawl_sync::atomic::{AtomicU8, AtomicU64};
 
-use super::Vector;
 use super::line::Line;
 use crate::arch::interrupts::{Pin, VECTORS, set_task_priority};
+use crate::base::Vector;
 use crate::sched::{self, Hooks};
 use crate::sync::IrqGuard;
 
@@ -62,10 +62,10 @@ impl Steering {
     }
 
     /// Whether the line is settled, if it was before the level of `cpu` changed.
-    fn is_settled_despite(&self, cpu: CpuId) -> bool {
+    fn is_on_lowest_despite(&self, cpu: CpuId) -> bool {
         match self.target.load(SeqCst) {
             MOVING => false,
-            target if usize::from(target) == cpu.index() => self.is_settled(),
+            target if usize::from(target) == cpu.index() => self.is_on_lowest(),
             target => {
                 sched::level(CpuId::wrapping(target.into())) <= sched::level(cpu)
                     || !CpuSet::from_bits(self.cpus.load(SeqCst)).contains(cpu)
@@ -81,7 +81,7 @@ impl Steering {
     }
 
     /// Whether the controller has the lowest CPU, and nobody is about to give it another.
-    fn is_settled(&self) -> bool {
+    fn is_on_lowest(&self) -> bool {
         let target = self.target.load(SeqCst);
         target != MOVING && self.lower_than(target).is_none()
     }
@@ -91,7 +91,7 @@ impl Steering {
     /// The target reads `MOVING` from before the levels are read until the controller is written. So
     /// whoever has changed a level and then finds a target can trust it: the controller has it, and any
     /// later move sees the new level.
-    fn settle(&self, pin: &mut Pin) {
+    fn retarget(&self, pin: &mut Pin) {
         let old = self.target.swap(MOVING, SeqCst);
         let new = self.lower_than(old).inspect(|&cpu| pin.retarget(cpu));
         self.target.store(new.map_or(old, |cpu| cpu.index() as u8), SeqCst);
@@ -101,7 +101,7 @@ impl Steering {
 /// Follows a change in a CPU's level. On return, every steered line has been moved as that demands.
 pub fn steer(irq: &IrqGuard) {
     set_task_priority(sched::level(irq.cpu()));
-    move_lines(Steering::is_settled, irq);
+    move_lines(Steering::is_on_lowest, irq);
 }
 
 /// [`steer`], for when only this CPU's own level has changed.
@@ -109,21 +109,21 @@ pub fn steer(irq: &IrqGuard) {
 pub fn steer_after_switch(irq: &IrqGuard) {
     set_task_priority(sched::level(irq.cpu()));
     if STEERED.iter().any(|vectors| vectors.load(SeqCst) != 0) {
-        move_lines(|steering| steering.is_settled_despite(irq.cpu()), irq);
+        move_lines(|steering| steering.is_on_lowest_despite(irq.cpu()), irq);
     }
 }
 
 #[inline(never)]
-fn move_lines(is_settled: impl Fn(&Steering) -> bool, irq: &IrqGuard) {
+fn move_lines(is_on_lowest: impl Fn(&Steering) -> bool, irq: &IrqGuard) {
     for (word, vectors) in STEERED.iter().enumerate() {
         let mut vectors = vectors.load(SeqCst);
         while pawl_sync::IS_SMP && vectors != 0 {
             let line = Line::at(Vector::new(word * 64 + vectors.trailing_zeros() as usize));
             vectors &= vectors - 1;
-            if !is_settled(&line.steering)
+            if !is_on_lowest(&line.steering)
                 && let Some(state) = &mut *line.state.lock_in(irq)
             {
-                line.steering.settle(&mut state.pin);
+                line.steering.retarget(&mut state.pin);
             }
         }
     }

@@ -8,8 +8,9 @@ use pawl_abi::Instant;
 use pawl_abi::image::Trigger;
 use pawl_sync::atomic::{AtomicBool, AtomicU32};
 
-use super::{Vector, gsi_at};
+use super::{gsi_at, vectors};
 use crate::arch::interrupts::VECTORS;
+use crate::base::Vector;
 use crate::sync::{IrqGuard, SpinLock, Tasklet};
 use crate::time;
 
@@ -23,12 +24,12 @@ const BATCH: u32 = 5_000;
 
 static UNREPORTED: [AtomicBool; VECTORS] = [const { AtomicBool::new(false) }; VECTORS];
 static REPORTER: Tasklet = Tasklet::new(|| {
-    for vector in Vector::all().filter(|vector| UNREPORTED[vector.index()].swap(false, SeqCst)) {
+    for vector in vectors().filter(|vector| UNREPORTED[vector.index()].swap(false, SeqCst)) {
         log::warn!("interrupt storm on gsi {}: the line is masked", gsi_at(vector));
     }
 });
 
-pub(super) struct Strain {
+pub(super) struct RateLimit {
     /// That of an interrupt which a handler claims.
     price: AtomicU32,
     /// `Relaxed`: only a sum, which pairs with nothing.
@@ -37,12 +38,12 @@ pub(super) struct Strain {
     paid_at: SpinLock<u64>,
 }
 
-impl Strain {
+impl RateLimit {
     pub const fn new() -> Self {
         Self {
             price: AtomicU32::new(PRICE_EDGE),
             unbooked: AtomicU32::new(0),
-            paid_at: SpinLock::new(0).named("interrupt strain"),
+            paid_at: SpinLock::new(0).named("interrupt rate"),
         }
     }
 

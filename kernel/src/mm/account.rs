@@ -3,12 +3,11 @@
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use pawl_abi::Error;
-use pawl_abi::info::name_field;
 use pawl_sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::frame;
-use crate::sched;
-use crate::sync::SpinLock;
+use crate::sync::{Kernel, SpinLock};
+use crate::upcall::{Identity, Upcalls};
 
 /// The memory that one process holds, and may hold.
 pub struct Account {
@@ -25,10 +24,7 @@ pub struct Refusal {
     /// The bytes that were charged already.
     pub used: usize,
     pub wanted: usize,
-    /// The thread that asked: its process's id, its own, and its name.
-    pub process: u32,
-    pub thread: u64,
-    pub name: [u8; 16],
+    pub asker: Identity,
 }
 
 impl Account {
@@ -60,9 +56,7 @@ impl Account {
     #[cold]
     #[inline(never)]
     fn refuse(&self, used: usize, wanted: usize) -> Error {
-        let asker = sched::current();
-        let (process, thread, name) = (asker.user.process_id, asker.id(), name_field(asker.name()));
-        *self.refusal.lock_irq() = Some(Refusal { used, wanted, process, thread, name });
+        *self.refusal.lock_irq() = Some(Refusal { used, wanted, asker: Kernel::running_thread() });
         self.is_exhausted.store(true, Relaxed);
         Error::QuotaExceeded
     }

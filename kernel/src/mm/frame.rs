@@ -4,15 +4,12 @@
 //! come back together, in the list that held them. The others are taken from the memory map as they
 //! are needed, so a large machine boots without touching its memory. Every step takes constant time.
 
-use core::ops::Range;
-
 use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
-use spin::Once;
 
+use super::Account;
 use super::frame_list::FrameList;
-use super::{Account, PhysAddr, Ranges};
-use crate::boot::BootInfo;
+use crate::base::{BootInfo, FrameSource, PhysAddr, Ranges};
 use crate::sync::SpinLock;
 
 /// Ends a list. It is no frame, since the port keeps the lowest memory.
@@ -32,34 +29,18 @@ static FRAMES: SpinLock<Frames> = SpinLock::new(Frames {
     free_bytes: 0,
 })
 .named("frames");
-static RAM: Once<Ranges> = Once::new();
-
-fn bytes_in(ranges: &Ranges) -> usize {
-    ranges.iter().map(|range| (range.end - range.start) as usize).sum()
-}
 
 pub(crate) fn init(info: &BootInfo) {
-    let mut untouched = RAM.call_once(|| info.ram.clone()).clone();
+    let mut untouched = info.ram.clone();
     let kept = [0..PAGE_SIZE as u64, info.image.clone()];
     kept.iter().chain(&info.occupied).for_each(|range| untouched.remove(range.clone()));
     let mut frames = FRAMES.lock_irq();
-    (frames.free_bytes, frames.untouched) = (bytes_in(&untouched), untouched);
-}
-
-/// The bytes of RAM.
-pub fn total() -> usize {
-    RAM.get().map_or(0, bytes_in)
+    (frames.free_bytes, frames.untouched) = (untouched.bytes(), untouched);
 }
 
 /// The bytes that can still be allocated.
 pub fn free_bytes() -> usize {
     FRAMES.lock_irq().free_bytes
-}
-
-/// Whether any of these physical addresses is RAM.
-pub fn overlaps_ram(range: &Range<u64>) -> bool {
-    RAM.get()
-        .is_some_and(|ram| ram.iter().any(|ram| ram.start < range.end && range.start < ram.end))
 }
 
 /// Contiguous frames that are never freed, and hold anything.
@@ -122,6 +103,17 @@ pub(crate) unsafe fn free(frame: PhysAddr, account: &Account) {
     // SAFETY: the caller's promise.
     unsafe { give_back(frame) };
     account.refund(PAGE_SIZE);
+}
+
+impl FrameSource for Account {
+    fn allocate_zeroed(&self) -> Result<PhysAddr, Error> {
+        allocate_zeroed(self)
+    }
+
+    unsafe fn free(&self, frame: PhysAddr) {
+        // SAFETY: the caller's promise.
+        unsafe { free(frame, self) };
+    }
 }
 
 /// Frees any number of frames in constant time.

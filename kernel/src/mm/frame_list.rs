@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use pawl_abi::syscall::PAGE_SIZE;
 
-use super::PhysAddr;
+use crate::base::PhysAddr;
 
 const PER_INDEX: usize = PAGE_SIZE / size_of::<usize>() - 2;
 

@@ -10,6 +10,7 @@ use core::ptr::{NonNull, null_mut};
 use pawl_abi::Error;
 
 use super::frame;
+use crate::base::ram;
 use crate::sync::SpinLock;
 
 /// The size of the smallest block, and the alignment of every small one.
@@ -76,7 +77,7 @@ unsafe impl GlobalAlloc for KernelHeap {
 
 pub(super) fn init() -> Result<(), Error> {
     // The smallest size holds the largest manifest and MADT.
-    let size = (frame::total() / 64).clamp(2 << 20, 16 << 20);
+    let size = (ram::total() / 64).clamp(2 << 20, 16 << 20);
     let start = frame::allocate_forever(size)?;
     // SAFETY: the memory is the heap's for ever.
     unsafe { HEAP.0.lock().first_fit.init(start.as_ptr(), size) };

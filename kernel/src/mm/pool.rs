@@ -6,7 +6,8 @@ use intrusive_collections::{LinkedList, LinkedListLink, UnsafeRef, intrusive_ada
 use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
 
-use super::{PhysAddr, frame};
+use super::frame;
+use crate::base::PhysAddr;
 use crate::sync::SpinLock;
 
 /// The alignment of every block, which keeps objects off each other's cache lines.

@@ -7,8 +7,10 @@ use core::cell::Cell;
 
 use pawl_abi::syscall::PAGE_SIZE;
 
-use super::{AddressSpace, PhysAddr, UserAddr, VirtAddr};
+use super::{AddressSpace, UserAddr};
 use crate::arch::paging::Walk;
+use crate::arch::user;
+use crate::base::{PhysAddr, VirtAddr};
 use crate::sync::IrqGuard;
 
 /// The buffer that a copy could not use.
@@ -100,16 +102,14 @@ impl AddressSpace {
         })
     }
 
-    /// Reads a value of this process, if it is mapped and lies at a multiple of its size.
-    ///
-    /// # Safety
-    /// Every bit pattern must be a valid `T`.
-    pub unsafe fn peek<T: Copy>(&self, address: usize, irq: &IrqGuard) -> Option<T> {
-        const { assert!(PAGE_SIZE.is_multiple_of(size_of::<T>())) };
-        let walk = address.is_multiple_of(size_of::<T>()).then(|| self.walk(irq))?;
-        let value = walk.translate(VirtAddr::new(address), false)?.as_ptr::<T>();
-        // SAFETY: the walk keeps the page, and the value is aligned and lies within that.
-        Some(unsafe { value.read_volatile() })
+    /// Reads bytes that lie within one page, and returns whether they are mapped.
+    pub fn peek(&self, address: usize, buffer: &mut [u8], irq: &IrqGuard) -> bool {
+        let (walk, fits) = (self.walk(irq), address % PAGE_SIZE + buffer.len() <= PAGE_SIZE);
+        let Some(from) = walk.translate(VirtAddr::new(address), false).filter(|_| fits) else {
+            return false;
+        };
+        // SAFETY: the walk keeps the page, and the bytes lie within that.
+        unsafe { user::copy(buffer.as_mut_ptr(), from.as_ptr(), buffer.len()) }
     }
 
     #[inline(always)]

@@ -6,14 +6,14 @@ use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
 
 use super::frame_list::FrameList;
-use super::{Account, PhysAddr, Ref, frame, overlaps_ram, space};
+use super::{Account, Ref, frame, space};
 use crate::arch::board::is_kernel_device;
-use crate::ipc::Doorbells;
+use crate::base::{PhysAddr, ram};
 
 /// Zeroed RAM, or a device's registers. Dropping it takes constant time, so a process that lets go
 /// of it last does not pay for the size that another has chosen.
 pub enum Memory {
-    Ram { frames: FrameList, size: usize, account: &'static Account, doorbells: Ref<Doorbells> },
+    Ram { frames: FrameList, size: usize, account: &'static Account },
     Device(Range<u64>),
 }
 
@@ -21,8 +21,7 @@ impl Memory {
     pub fn new(size: u64, account: &'static Account) -> Result<Ref<Self>, Error> {
         let size = space::round_size(size)?;
         account.check(size)?;
-        let doorbells = Doorbells::new(account)?;
-        let mut memory = Self::Ram { frames: FrameList::new(), size, account, doorbells };
+        let mut memory = Self::Ram { frames: FrameList::new(), size, account };
         let Self::Ram { frames, .. } = &mut memory else { unreachable!() };
         let mut missing = size / PAGE_SIZE;
         while missing > 0 {
@@ -40,7 +39,7 @@ impl Memory {
             ..end
                 .filter(|_| address.is_multiple_of(PAGE_SIZE as u64))
                 .ok_or(Error::InvalidArgument)?;
-        if overlaps_ram(&range) || is_kernel_device(&range) {
+        if ram::overlaps(&range) || is_kernel_device(&range) {
             return Err(Error::Denied);
         }
         Ref::new(Self::Device(range), account)
@@ -50,13 +49,6 @@ impl Memory {
         match self {
             Self::Ram { size, .. } => *size,
             Self::Device(range) => (range.end - range.start) as usize,
-        }
-    }
-
-    pub fn doorbells(&self) -> Result<Ref<Doorbells>, Error> {
-        match self {
-            Self::Ram { doorbells, .. } => Ok(doorbells.clone()),
-            Self::Device(_) => Err(Error::BadHandle),
         }
     }
 

@@ -16,10 +16,12 @@ use pawl_abi::{CpuSet, Error};
 use pawl_sync::atomic::AtomicU64;
 
 use super::mappings::{Mapping, Mappings, PROGRAM};
-use super::{Access, Account, Memory, Placement, Ref, VirtAddr, frame};
+use super::{Account, Memory, Placement, Ref, frame};
 use crate::arch::paging::{PageTable, USER_END, Walk};
-use crate::sync::{IrqGuard, Mutex};
-use crate::{sched, smp};
+use crate::base::{Access, VirtAddr, cpus};
+use crate::smp;
+use crate::sync::{self, IrqGuard, Kernel, Mutex};
+use crate::upcall::Upcalls;
 
 /// A size in whole pages, if it is one that a mapping may have.
 pub(super) fn round_size(size: u64) -> Result<usize, Error> {
@@ -29,7 +31,7 @@ pub(super) fn round_size(size: u64) -> Result<usize, Error> {
 
 /// Ends long work between two pages if the thread has been killed, and so will never see the result.
 pub(super) fn stop_if_killed() -> Result<(), Error> {
-    if sched::current().is_killed() { Err(Error::Interrupted) } else { Ok(()) }
+    if sync::is_interrupted() { Err(Error::Interrupted) } else { Ok(()) }
 }
 
 pub struct AddressSpace {
@@ -43,7 +45,12 @@ pub struct AddressSpace {
 impl AddressSpace {
     pub fn new(account: &'static Account) -> Result<Self, Error> {
         let mappings = Mutex::new(Mappings::new()).named("address space");
-        Ok(Self { table: PageTable::new()?, account, mappings, shootdowns: AtomicU64::new(0) })
+        Ok(Self {
+            table: PageTable::new(Account::kernel())?,
+            account,
+            mappings,
+            shootdowns: AtomicU64::new(0),
+        })
     }
 
     pub fn page_table(&self) -> PageTable {
@@ -212,11 +219,12 @@ impl AddressSpace {
     fn shoot_down(&self) {
         self.shootdowns.fetch_add(1, SeqCst);
         let users: CpuSet =
-            smp::online().iter().filter(|&cpu| self.table.is_loaded_on(cpu)).collect();
+            cpus::online().iter().filter(|&cpu| self.table.is_loaded_on(cpu)).collect();
         // A CPU that only borrows the table lets go of it, and is spared the next time.
         // SAFETY: interrupts are off, and the table is the running thread's or the kernel's.
         smp::call(users, &|| unsafe {
-            sched::current().user.page_table().unwrap_or_else(PageTable::kernel).load()
+            let is_borrowed = Kernel::running_thread().process == 0;
+            if is_borrowed { PageTable::kernel() } else { PageTable::loaded() }.load()
         });
     }
 

@@ -3,8 +3,9 @@
 use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
 
-use super::{Access, Account, VirtAddr, frame};
+use super::{Account, frame};
 use crate::arch::paging::{KERNEL_STACKS, PageTable, TABLE_SPAN, flush_kernel_page};
+use crate::base::{Access, VirtAddr, cpus, ram};
 use crate::smp;
 use crate::sync::SpinLock;
 
@@ -46,7 +47,7 @@ impl FreeSlots {
 
 /// Makes the page tables for as many slots as the RAM could fill, so that they never change again.
 pub(super) fn init() -> Result<(), Error> {
-    let slots = (frame::total() / (PAGES * PAGE_SIZE)).min(MAX_STACKS) / 64 * 64;
+    let slots = (ram::total() / (PAGES * PAGE_SIZE)).min(MAX_STACKS) / 64 * 64;
     for address in (KERNEL_STACKS..KERNEL_STACKS + slots * SLOT).step_by(TABLE_SPAN) {
         // SAFETY: only the boot CPU runs.
         unsafe { PageTable::kernel().prepare(VirtAddr::new(address), Account::kernel())? };
@@ -94,16 +95,20 @@ impl Drop for KernelStack {
         let pages = self.pages();
         // SAFETY: nothing runs on a stack that is dropped.
         let frames = pages.map(|page| unsafe { PageTable::kernel().unmap(page) });
-        smp::call(smp::online(), &|| pages.into_iter().for_each(flush_kernel_page));
+        smp::call(cpus::online(), &|| pages.into_iter().for_each(flush_kernel_page));
         // SAFETY: they were allocated in `new`, and no CPU remembers them.
         frames.into_iter().flatten().for_each(|frame| unsafe { frame::free(frame, self.account) });
         FREE.lock().insert(self.slot);
     }
 }
 
-/// The top of a new stack that is never freed.
-pub(crate) fn permanent() -> Result<VirtAddr, Error> {
-    Ok(core::mem::ManuallyDrop::new(KernelStack::new(Account::kernel())?).top())
+/// The tops of new stacks that are never freed.
+pub(crate) fn permanent<const N: usize>() -> Result<[VirtAddr; N], Error> {
+    let mut tops = [VirtAddr::new(0); N];
+    for top in &mut tops {
+        *top = core::mem::ManuallyDrop::new(KernelStack::new(Account::kernel())?).top();
+    }
+    Ok(tops)
 }
 
 /// Whether a fault of the kernel at `address` was its stack running into the guard below.

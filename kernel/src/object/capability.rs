@@ -2,9 +2,10 @@
 
 use pawl_abi::{Error, Rights};
 
-use super::Interrupt;
+use super::{Interrupt, Region};
+use crate::arch::board::Ports;
 use crate::ipc::{Doorbell, Endpoint, Notification};
-use crate::mm::{Memory, Ref};
+use crate::mm::Ref;
 use crate::sched::Thread;
 
 #[derive(Clone)]
@@ -12,29 +13,10 @@ pub enum Object {
     Endpoint(Ref<Endpoint>),
     Notification(Ref<Notification>),
     Thread(Ref<Thread>),
-    Memory(Ref<Memory>),
+    Memory(Region),
     Interrupt(Ref<Interrupt>),
     Ports(Ports),
     Doorbell(Ref<Doorbell>),
-}
-
-/// A range of I/O ports.
-#[derive(Clone, Copy)]
-pub struct Ports {
-    pub first: u16,
-    pub last: u16,
-}
-
-impl Ports {
-    /// The port and width of an access, if all of it lies in the range.
-    #[inline]
-    pub fn locate(self, offset: u64, width: u64) -> Result<(u16, u8), Error> {
-        if !matches!(width, 1 | 2 | 4) {
-            return Err(Error::InvalidArgument);
-        }
-        let is_inside = offset.saturating_add(width - 1) <= u64::from(self.last - self.first);
-        is_inside.then(|| (self.first + offset as u16, width as u8)).ok_or(Error::Denied)
-    }
 }
 
 /// Dropping one may sleep.
@@ -65,7 +47,7 @@ impl Capability {
         endpoint: Endpoint -> Ref<Endpoint>;
         notification: Notification -> Ref<Notification>;
         thread: Thread -> Ref<Thread>;
-        memory: Memory -> Ref<Memory>;
+        memory: Memory -> Region;
         interrupt: Interrupt -> Ref<Interrupt>;
         ports: Ports -> Ports;
         doorbell: Doorbell -> Ref<Doorbell>;

@@ -4,12 +4,11 @@ use pawl_abi::board::Device;
 use pawl_abi::image::{Grant, Line, Route};
 use pawl_abi::{CpuSet, Delivery, Error, GrantKind, Rights};
 
-use super::{Capability, Interrupt, Object, Ports, Process, system};
-use crate::arch::board::has_device;
+use super::{Capability, Interrupt, Object, Process, Region, system};
+use crate::arch::board::{Ports, has_device};
 use crate::arch::interrupts::{Pin, isa_line};
-use crate::irq::{self, Wiring};
-use crate::mm::Memory;
-use crate::smp;
+use crate::base::{Wiring, cpus};
+use crate::irq;
 
 impl Process {
     /// A new capability for the grant of this kind and name.
@@ -35,11 +34,14 @@ impl Process {
                 if writable { Rights::ALL } else { Rights::READ },
             ),
             (GrantKind::Mmio, Grant::Mmio { address, size, .. }) => {
-                (Object::Memory(Memory::device(address, size, self.account)?), Rights::ALL)
+                (Object::Memory(Region::device(address, size, self.account)?), Rights::ALL)
             }
             (GrantKind::Ports, _) => {
                 let Some(ports) = grant.ports() else { return Ok(None) };
-                (Object::Ports(Ports { first: *ports.start(), last: *ports.end() }), Rights::ALL)
+                (
+                    Object::Ports(Ports::new((*ports.start()).into(), (*ports.end()).into())?),
+                    Rights::ALL,
+                )
             }
             (GrantKind::Interrupt, Grant::Device(device)) => {
                 let Some(irq) = device.isa_irq() else { return Ok(None) };
@@ -71,7 +73,7 @@ impl Process {
         shared: bool,
     ) -> Result<Object, Error> {
         let cpus = match route.delivery {
-            _ if !route.cpus.is_empty() => route.cpus & smp::online(),
+            _ if !route.cpus.is_empty() => route.cpus & cpus::online(),
             Delivery::Fixed => self.cpus().iter().take(1).collect::<CpuSet>(),
             _ => self.cpus(),
         };

@@ -3,21 +3,19 @@
 //! Each slot has its own lock, so threads that use different handles share nothing. The table grows
 //! a page at a time, and shrinks only when the process is stopped.
 
-use core::ptr::{NonNull, null_mut};
-use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
 use pawl_abi::image::MAX_GRANTS;
-use pawl_abi::syscall::{LOCK_CONTENDED, PAGE_SIZE};
+use pawl_abi::syscall::LOCK_CONTENDED;
 use pawl_abi::{Error, Handle, Rights};
-use pawl_sync::SpinGuard;
-use pawl_sync::atomic::{AtomicPtr, AtomicU64};
+use pawl_sync::atomic::AtomicU64;
 
 use super::Capability;
-use crate::ipc::Peer;
-use crate::mm::{Account, PhysAddr, frame};
-use crate::sync::{IrqGuard, Kernel, Mutex, SpinLock};
+use crate::ipc::IpcState;
+use crate::mm::{Account, PagedArray};
+use crate::sync::{IrqGuard, Mutex, SpinLock};
 
-const SLOTS_PER_PAGE: usize = PAGE_SIZE / size_of::<SpinLock<Slot>>().next_power_of_two();
+const SLOTS_PER_PAGE: usize = PagedArray::<SpinLock<Slot>, 0>::PER_PAGE;
 /// The low bits of a handle are its slot. Those from here up count the slot's occupants, from 1.
 const GENERATION: u32 = Handle::LIMIT as u32;
 
@@ -31,8 +29,6 @@ struct Slot {
     capability: Option<Capability>,
 }
 
-type Page = [SpinLock<Slot>; SLOTS_PER_PAGE];
-
 /// The free slots are used oldest first, so that a generation takes long to come round.
 #[derive(Default)]
 struct Vacancies {
@@ -44,38 +40,34 @@ struct Vacancies {
 }
 
 pub struct Handles {
-    /// Storing one releases, and pairs with the load that finds it.
-    pages: [AtomicPtr<Page>; Handle::LIMIT / SLOTS_PER_PAGE],
+    slots: PagedArray<SpinLock<Slot>, { Handle::LIMIT / SLOTS_PER_PAGE }>,
     /// The high half counts the handles that have been closed.
     closures: AtomicU64,
     vacancies: Mutex<Vacancies>,
-    account: &'static Account,
 }
 
 impl Handles {
     pub fn new(account: &'static Account) -> Self {
         let vacancies = Mutex::new(Vacancies::default()).named("handles");
-        Self {
-            pages: [const { AtomicPtr::new(null_mut()) }; _],
-            closures: AtomicU64::new(ONE_CLOSURE),
-            vacancies,
-            account,
-        }
+        Self { slots: PagedArray::new(account), closures: AtomicU64::new(ONE_CLOSURE), vacancies }
     }
 
+    /// Shows `work` the slot that the low bits of a handle name, under its lock.
     #[inline(always)]
-    fn slot(&self, handle: u32) -> Result<&SpinLock<Slot>, Error> {
-        let index = handle as usize % Handle::LIMIT;
-        let page = NonNull::new(self.pages[index / SLOTS_PER_PAGE].load(Acquire))
-            .ok_or(Error::BadHandle)?;
-        // SAFETY: pages stay until `clear`, which no other use overlaps.
-        Ok(&unsafe { page.as_ref() }[index % SLOTS_PER_PAGE])
+    fn with_slot<R>(
+        &self,
+        handle: u32,
+        irq: &IrqGuard,
+        work: impl FnOnce(&mut Slot) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        let slot = self.slots.get(handle as usize % Handle::LIMIT, irq).ok_or(Error::BadHandle)?;
+        work(&mut slot.lock_in(irq))
     }
 
     /// The handle, and above it a number that changes whenever any handle is closed. For as long as a
-    /// ticket stays the same, so does what was found behind the handle after it was taken.
+    /// key stays the same, so does what was found behind the handle after it was taken.
     #[inline(always)]
-    pub fn ticket(&self, handle: u32) -> u64 {
+    pub fn key(&self, handle: u32) -> u64 {
         self.closures.load(SeqCst) | u64::from(handle)
     }
 
@@ -87,8 +79,15 @@ impl Handles {
         irq: &IrqGuard,
         inspect: impl FnOnce(&Capability) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        let slot = self.slot(handle)?.lock_in(irq);
-        inspect(slot.capability.as_ref().filter(|_| slot.handle == handle).ok_or(Error::BadHandle)?)
+        self.with_slot(
+            handle,
+            irq,
+            #[inline(always)]
+            |slot| {
+                let held = slot.capability.as_ref().filter(|_| slot.handle == handle);
+                inspect(held.ok_or(Error::BadHandle)?)
+            },
+        )
     }
 
     /// [`with`](Self::with), where interrupts are on and the handle comes straight from a register.
@@ -97,37 +96,11 @@ impl Handles {
         handle: u64,
         inspect: impl FnOnce(&Capability) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        inspect(self.lock_current(handle)?.capability.as_ref().ok_or(Error::BadHandle)?)
+        self.with(handle.try_into().map_err(|_| Error::BadHandle)?, &IrqGuard::enter(), inspect)
     }
 
-    /// Locks the slot whose present or next handle this is.
-    #[inline(never)]
-    fn lock_current(&self, handle: u64) -> Result<SpinGuard<'_, Kernel, Slot, IrqGuard>, Error> {
-        let slot = self.slot(handle as u32)?.lock_irq();
-        if u64::from(slot.handle) == handle { Ok(slot) } else { Err(Error::BadHandle) }
-    }
-
-    fn add_page(&self, first: usize) -> Result<(), Error> {
-        let page = frame::allocate(self.account)?.as_ptr::<Page>();
-        for position in 0..SLOTS_PER_PAGE {
-            let slot = Slot {
-                handle: GENERATION + (first + position) as u32,
-                next_free: 0,
-                capability: None,
-            };
-            // SAFETY: the frame is new, and holds a `Page`.
-            unsafe {
-                page.cast::<SpinLock<Slot>>()
-                    .add(position)
-                    .write(SpinLock::new(slot).named("handle"))
-            };
-        }
-        self.pages[first / SLOTS_PER_PAGE].store(page, Release);
-        Ok(())
-    }
-
-    /// Fails if `limit` slots are in use.
-    fn take_vacancy(&self, limit: usize) -> Result<&SpinLock<Slot>, Error> {
+    /// Returns the number of a slot that is now the caller's. It fails if `limit` slots are in use.
+    fn take_vacancy(&self, limit: usize) -> Result<u32, Error> {
         let mut vacancies = self.vacancies.lock();
         if vacancies.taken >= limit {
             return Err(Error::TableFull);
@@ -137,17 +110,29 @@ impl Handles {
         if let Some((first, last)) =
             vacancies.first_and_last.filter(|_| index.is_multiple_of(SLOTS_PER_PAGE))
         {
-            let slot = self.slot(first.into())?;
-            vacancies.first_and_last = (first != last).then(|| (slot.lock_irq().next_free, last));
+            let next =
+                self.with_slot(first.into(), &IrqGuard::enter(), |slot| Ok(slot.next_free))?;
+            vacancies.first_and_last = (first != last).then_some((next, last));
             vacancies.taken += 1;
-            return Ok(slot);
+            return Ok(first.into());
         }
         if index.is_multiple_of(SLOTS_PER_PAGE) {
-            self.add_page(index)?;
+            self.slots.add_page(index, |index| {
+                let slot =
+                    Slot { handle: GENERATION + index as u32, next_free: 0, capability: None };
+                SpinLock::new(slot).named("handle")
+            })?;
         }
         vacancies.untouched += 1;
         vacancies.taken += 1;
-        self.slot(index as u32)
+        Ok(index as u32)
+    }
+
+    fn fill(&self, limit: usize, make: impl FnOnce(u32) -> Capability) -> Result<u32, Error> {
+        self.with_slot(self.take_vacancy(limit)?, &IrqGuard::enter(), |slot| {
+            slot.capability = Some(make(slot.handle));
+            Ok(slot.handle)
+        })
     }
 
     /// Returns the new handle.
@@ -158,55 +143,45 @@ impl Handles {
     /// Inserts a capability that has come in a message. Those never take the last slots, so whatever
     /// a process has been sent, it can still open its grants.
     pub fn insert_received(&self, capability: Capability) -> Result<u32, Error> {
-        let mut slot = self.take_vacancy(Handle::LIMIT - MAX_GRANTS)?.lock_irq();
-        slot.capability = Some(capability);
-        Ok(slot.handle)
+        self.fill(Handle::LIMIT - MAX_GRANTS, |_| capability)
     }
 
     /// Inserts what `make` returns, which is told the handle. It must not sleep.
     pub fn insert_with(&self, make: impl FnOnce(u32) -> Capability) -> Result<u32, Error> {
-        let mut slot = self.take_vacancy(Handle::LIMIT)?.lock_irq();
-        slot.capability = Some(make(slot.handle));
-        Ok(slot.handle)
+        self.fill(Handle::LIMIT, make)
     }
 
     /// Closes a handle, if it is a thread's exactly when `is_thread`.
     pub fn close(&self, handle: u64, is_thread: bool) -> Result<(), Error> {
-        let mut slot = self.lock_current(handle)?;
-        let capability = slot.capability.take_if(|held| held.is_thread() == is_thread);
-        let (capability, handle) = (capability.ok_or(Error::BadHandle)?, slot.handle);
-        let next = handle + GENERATION;
-        slot.handle =
-            if next & LOCK_CONTENDED == 0 { next } else { next - LOCK_CONTENDED + GENERATION };
-        self.closures.fetch_add(ONE_CLOSURE, SeqCst);
-        drop(slot);
+        let handle = u32::try_from(handle).map_err(|_| Error::BadHandle)?;
+        let capability = self.with_slot(handle, &IrqGuard::enter(), |slot| {
+            let is_current = slot.handle == handle;
+            let held = slot.capability.take_if(|held| is_current && held.is_thread() == is_thread);
+            let (held, next) = (held.ok_or(Error::BadHandle)?, handle + GENERATION);
+            slot.handle =
+                if next & LOCK_CONTENDED == 0 { next } else { next - LOCK_CONTENDED + GENERATION };
+            self.closures.fetch_add(ONE_CLOSURE, SeqCst);
+            Ok(held)
+        })?;
         if let Ok(endpoint) = capability.endpoint(Rights::READ) {
-            Peer::forget_handle(handle, endpoint);
+            IpcState::forget_handle(handle, endpoint);
         }
         drop(capability);
 
         let (index, mut vacancies) = ((handle % GENERATION) as u16, self.vacancies.lock());
         let (first, last) = vacancies.first_and_last.unwrap_or((index, index));
-        self.slot(last.into())?.lock_irq().next_free = index;
+        self.with_slot(last.into(), &IrqGuard::enter(), |slot| {
+            slot.next_free = index;
+            Ok(())
+        })?;
         vacancies.first_and_last = Some((first, index));
         vacancies.taken -= 1;
         Ok(())
     }
 
-    /// Drops every capability, and frees the table.
-    ///
-    /// # Safety
-    /// Nothing else may use the table meanwhile.
-    pub unsafe fn clear(&self) {
+    /// Drops every capability, and frees the table. The process has no threads.
+    pub fn clear(&self) {
         *self.vacancies.lock() = Vacancies::default();
-        for page in
-            self.pages.iter().filter_map(|page| NonNull::new(page.swap(null_mut(), Acquire)))
-        {
-            // SAFETY: `add_page` made it, and nothing points to it any more.
-            unsafe {
-                page.drop_in_place();
-                frame::free(PhysAddr::of(page.as_ptr()), self.account);
-            }
-        }
+        self.slots.clear();
     }
 }

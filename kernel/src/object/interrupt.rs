@@ -3,6 +3,7 @@
 use pawl_abi::Error;
 use spin::Once;
 
+use crate::base::Wiring;
 use crate::ipc::Signal;
 use crate::irq::{self, Registration, Request};
 use crate::mm::{Account, Ref};
@@ -17,7 +18,7 @@ pub struct Interrupt {
 
 impl Interrupt {
     pub fn new(
-        wiring: irq::Wiring,
+        wiring: Wiring,
         route: irq::Route,
         shared: bool,
         account: &'static Account,

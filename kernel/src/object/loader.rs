@@ -7,7 +7,8 @@ use elf::segment::SegmentTable;
 use pawl_abi::Error;
 
 use crate::arch::paging::{ELF_MACHINE, USER_END};
-use crate::mm::{Access, AddressSpace, VirtAddr};
+use crate::base::{Access, VirtAddr};
+use crate::mm::AddressSpace;
 
 const IDENT_SIZE: usize = elf::abi::EI_NIDENT;
 const SEGMENT_SIZE: usize = 56;

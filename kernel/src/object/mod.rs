@@ -7,13 +7,15 @@ mod interrupt;
 mod keeper;
 mod loader;
 mod process;
+mod region;
 mod system;
 mod user_thread;
 mod watchdog;
 
-pub use capability::{Capability, Object, Ports};
+pub use capability::{Capability, Object};
 pub use handles::Handles;
 pub use interrupt::Interrupt;
 pub use process::Process;
-pub use system::{run_system, system};
-pub use user_thread::{Entry, UserThread, current_process, exit_thread, fault};
+pub use region::Region;
+pub use system::{System, system};
+pub use user_thread::{Entry, UserThread, current_process, detach, exit_thread};

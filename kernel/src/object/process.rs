@@ -10,13 +10,14 @@ use pawl_abi::info::{Cause, ProcessInfo, ProcessState, name_field};
 use pawl_abi::{CpuSet, Error, Privileges, ProcessId};
 use pawl_sync::SpinGuard;
 use pawl_sync::atomic::AtomicU64;
+use spin::Once;
 
 use super::{Entry, Handles, loader, system};
+use crate::base::{VirtAddr, cpus};
 use crate::ipc::{Endpoint, Futexes, Subscription, Turnstile};
-use crate::mm::{Account, AddressSpace, Placement, Ref, VirtAddr};
+use crate::mm::{Account, AddressSpace, Placement, Ref};
 use crate::sched::{self, Budget, Group, NewThread, Reaper, Role, Spec, Thread};
 use crate::sync::{Kernel, Mutex, PreemptGuard, SpinLock, Wait};
-use crate::{diagnosis, logging, smp};
 
 /// What the ABI leaves free at the top of the first stack.
 const RUNTIME_BYTES: usize = 64;
@@ -36,6 +37,8 @@ pub struct Process {
     pub(super) watcher: Subscription,
     /// When it started or last checked in with its watchdog, in nanoseconds since boot.
     pub(super) checked_in: AtomicU64,
+    /// Called at the end of each run, to give back what a higher layer has lent it.
+    pub on_release: Once<fn()>,
     index: u8,
     program: &'static [u8],
     life: SpinLock<Life>,
@@ -87,6 +90,7 @@ impl Process {
             budget: (spec.budget != 0).then(new_budget).transpose()?,
             watcher: Subscription::new(),
             checked_in: AtomicU64::new(0),
+            on_release: Once::new(),
             index,
             program,
             life: SpinLock::new(life).named("process"),
@@ -96,7 +100,7 @@ impl Process {
 
     /// The online CPUs that it may use.
     pub fn cpus(&self) -> CpuSet {
-        self.spec.cpus & smp::online()
+        self.spec.cpus & cpus::online()
     }
 
     pub fn require(&self, privileges: Privileges) -> Result<(), Error> {
@@ -169,12 +173,7 @@ impl Process {
         if self.state() != ProcessState::Stopped {
             return Err(Error::Busy);
         }
-        self.as_keeper(false, || {
-            self.launch().inspect_err(|_| {
-                diagnosis::report_quota(self);
-                self.release();
-            })
-        })
+        self.as_keeper(false, || self.launch().inspect_err(|_| self.release()))
     }
 
     fn launch(&'static self) -> Result<ProcessId, Error> {
@@ -212,7 +211,7 @@ impl Process {
     pub fn spawn(&'static self, spec: Spec, entry: Entry) -> Result<u32, Error> {
         let spec = Spec { budget: self.budget.clone().or(spec.budget), ..spec };
         let (thread, turnstile, handle) =
-            self.new_thread(sched::current().user.process_id, spec, entry)?;
+            self.new_thread(sched::current().process_id, spec, entry)?;
         self.admit(thread, turnstile);
         Ok(handle)
     }
@@ -220,17 +219,16 @@ impl Process {
     /// Starts a thread. Either whoever ends the process finds it in the group, or this finds that the
     /// process has ended.
     fn admit(&self, thread: NewThread, turnstile: Ref<Turnstile>) {
-        self.futexes.admit_thread(turnstile);
-        // SAFETY: the thread is new, and leaves the group in `exit_thread`.
-        unsafe { self.threads.add(thread.thread(), Role::SIBLING) };
-        let mut life = self.life.lock();
-        life.threads += 1;
-        let has_ended = life.state != ProcessState::Running;
-        drop(life);
-        if has_ended {
-            self.kill(thread.thread());
-        }
-        thread.start();
+        self.futexes.admit_thread(thread.thread(), turnstile);
+        thread.start_in(self.threads, |thread| {
+            let mut life = self.life.lock();
+            life.threads += 1;
+            let has_ended = life.state != ProcessState::Running;
+            drop(life);
+            if has_ended {
+                self.kill(thread);
+            }
+        });
     }
 
     /// Notes why it has ended, unless it has already, and kills its threads.
@@ -292,7 +290,7 @@ impl Process {
     /// A thread has to run in order to exit. That is the process's work, at the process's priority, and
     /// on any CPU so that no thread's affinity can hold it up. Whoever needs it sooner lends it more.
     fn kill(&self, thread: &Thread) {
-        _ = thread.set_affinity(smp::online());
+        _ = thread.set_affinity(cpus::online());
         _ = thread.set_priority(self.spec.priority);
         thread.kill();
     }
@@ -317,17 +315,14 @@ impl Process {
 
     /// The caller holds `control`, and the process has no threads.
     fn release(&self) {
-        if self.is_console() {
-            logging::hand_over(None);
-        }
+        self.on_release.get().inspect(|give_back| give_back());
         if self.is_supervisor() {
             system().process_ended.set(None);
             let supervised = system().processes.iter().filter(|other| !other.is_supervisor());
             supervised.for_each(|process| process.watcher.set(None));
         }
         self.reaper.reap();
-        // SAFETY: only the process's own threads use its handles.
-        unsafe { self.handles.clear() };
+        sched::roaming(|| self.handles.clear());
         self.services().for_each(|endpoint| endpoint.clear_bits());
         self.space.clear();
         self.life.lock().state = ProcessState::Stopped;

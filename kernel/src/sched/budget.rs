@@ -1,4 +1,4 @@
-//! CPU time for each period, and the line of the threads that have used it up.
+//! CPU time for each period, and the queue of the threads that have used it up.
 
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::SeqCst;
@@ -8,10 +8,10 @@ use pawl_abi::syscall::MIN_INTERVAL;
 use pawl_abi::{Error, Instant, Priority};
 use pawl_sync::atomic::{AtomicI64, AtomicU64};
 
-use super::{Thread, current};
+use super::{Thread, Timer, current};
 use crate::mm::{Account, Ref};
 use crate::sync::{IrqGuard, Order, SpinLock, Task, Wait, WaitLock};
-use crate::time::{self, Timer};
+use crate::time;
 
 /// How long a thread that was woken may fail to run before the next one is woken.
 const PATIENCE: Duration = Duration::from_micros(100);
@@ -155,16 +155,16 @@ impl Budget {
     /// The calling thread must hold a reference to the budget until it is freed.
     pub(super) unsafe fn wait_for_turn(&self, irq: &mut IrqGuard) {
         irq.pause();
-        let mut line = self.throttled.lock(irq);
-        let solvent_at = self.solvent_at(time::now(), line.irq());
+        let mut queue = self.throttled.lock(irq);
+        let solvent_at = self.solvent_at(time::now(), queue.irq());
         let Some(solvent_at) = solvent_at.filter(|_| self.grace(&current()).is_none()) else {
             return;
         };
         self.alarm.set_priority(self.proxy.priority().max(current().priority()));
-        self.set_alarm(solvent_at, line.irq());
-        // SAFETY: the proxy lasts as long as the line.
-        unsafe { line.set_owner(Some((&self.proxy).into())) };
-        _ = line.wait(Wait::FOREVER.interruptible(), 0);
+        self.set_alarm(solvent_at, queue.irq());
+        // SAFETY: the proxy lasts as long as the queue.
+        unsafe { queue.set_owner(Some((&self.proxy).into())) };
+        _ = queue.wait(Wait::FOREVER.interruptible(), 0);
         irq.pause();
         self.admit_next(irq);
         irq.pause();
@@ -179,25 +179,25 @@ impl Budget {
     /// Wakes the highest throttled thread if there is time for it. That one may be unable to run, so
     /// the alarm stays set for those behind it.
     fn admit_next(&self, irq: &mut IrqGuard) {
-        let mut line = self.throttled.lock(irq);
+        let mut queue = self.throttled.lock(irq);
         let now = time::now();
-        let solvent_at = self.solvent_at(now, line.irq());
-        let next = if solvent_at.is_none() { line.take_first() } else { None };
-        match line.first() {
-            None => _ = self.alarm.cancel(line.irq()),
+        let solvent_at = self.solvent_at(now, queue.irq());
+        let next = if solvent_at.is_none() { queue.take_first() } else { None };
+        match queue.first() {
+            None => _ = self.alarm.cancel(queue.irq()),
             Some((first, _)) => {
                 self.alarm.set_priority(first.priority());
-                self.set_alarm(solvent_at.unwrap_or(now + PATIENCE), line.irq());
+                self.set_alarm(solvent_at.unwrap_or(now + PATIENCE), queue.irq());
             }
         }
-        drop(line);
+        drop(queue);
         if let Some(next) = next {
             next.wake(irq);
         }
     }
 
     fn set_alarm(&self, deadline: Instant, irq: &IrqGuard) {
-        // SAFETY: the last thread to leave the line cancels the alarm. It keeps the budget until it is
+        // SAFETY: the last thread to leave the queue cancels the alarm. It keeps the budget until it is
         // freed, which is a grace period after its end.
         unsafe { self.alarm.start_in_place(deadline, irq) };
     }

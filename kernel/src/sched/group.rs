@@ -17,10 +17,10 @@ use pawl_abi::{Error, Priority};
 use pawl_sync::atomic::{AtomicU8, AtomicU32};
 use pawl_sync::wait::Loan;
 
-use super::{Hooks, Thread, preempt};
+use super::{Hooks, Thread, Timer, current};
 use crate::mm::{Account, Ref};
+use crate::preempt;
 use crate::sync::{IrqGuard, SpinLock, Task};
-use crate::time::Timer;
 
 /// Which of a thread's memberships is meant. It is in at most one group in each role.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -115,6 +115,25 @@ impl Thread {
     }
 }
 
+/// Makes the calling thread the keeper of `group`, or of none, in place of any that it was before.
+pub fn become_keeper(group: Option<&'static Group>) {
+    let thread = current();
+    thread.kept.replace(group).inspect(|former| former.remove(&thread, Role::KEEPER));
+    // SAFETY: it has just left any other group, and `exit` calls this again.
+    group.inspect(|group| unsafe { group.add(&thread, Role::KEEPER) });
+}
+
+/// Runs `work` at no less than `priority`.
+pub fn at_least_at<R>(priority: Priority, work: impl FnOnce() -> R) -> R {
+    let (thread, loan) = (current(), Loan::new());
+    // SAFETY: the loan ends below.
+    let lend = |priority| unsafe { loan.set(thread.task(), priority, &mut IrqGuard::enter()) };
+    lend(priority);
+    let result = work();
+    lend(Priority::IDLE);
+    result
+}
+
 intrusive_adapter!(ById = UnsafeRef<Member>: Member { link => RBTreeLink });
 
 impl KeyAdapter<'_> for ById {
@@ -175,7 +194,7 @@ impl Group {
 
     /// The cheapest task through which all members inherit, if there are any. It is good until the
     /// next [`add`](Self::add) or [`remove`](Self::remove).
-    pub fn heir(&self) -> Option<NonNull<Task>> {
+    pub fn inheritor(&self) -> Option<NonNull<Task>> {
         let members = self.members.lock_irq();
         match members.count {
             0 | 1 => members.by_id.front().get().map(|member| member.thread().task().into()),
@@ -215,13 +234,14 @@ impl Group {
         }
     }
 
-    /// Keeps the calling thread from inheriting as a sibling, or lets it again. A member that waits
-    /// in the group's own queue would otherwise keep up the priority that it has from there.
-    ///
-    /// # Safety
-    /// It must be a member of this group in that role.
-    pub unsafe fn exempt(&self, is_exempt: bool) {
-        let (thread, members) = (super::current(), self.members.lock_irq());
+    /// Keeps the calling thread from inheriting as a sibling, or lets it again, if it is one. A member
+    /// that waits in the group's own queue would otherwise keep up the priority that it has from there.
+    pub fn exempt(&self, is_exempt: bool) {
+        let thread = current();
+        if !thread.siblings.get().is_some_and(|group| ptr::eq(group, self)) {
+            return;
+        }
+        let members = self.members.lock_irq();
         let member = &thread.memberships[Role::SIBLING.0];
         member.is_exempt.set(is_exempt);
         member.lend(members.priority);
@@ -244,7 +264,7 @@ impl Group {
         members.urgency = members.urgency.max(members.priority).max(priority);
         (members.priority, members.next) =
             (priority, members.by_id.front().get().map(NonNull::from));
-        self.go_on(members.urgency.max(super::current().priority()), irq);
+        self.go_on(members.urgency.max(current().priority()), irq);
     }
 
     /// The caller holds the lock.

@@ -10,14 +10,17 @@ use pawl_abi::{CpuId, CpuSet, Error, Instant, Priority};
 use pawl_sync::{NoPreemption, per_cpu};
 use spin::Once;
 
-use super::thread::check_online;
-use super::{Budget, Reaper, Thread, current, preempt, registry, switch};
+use super::affinity::check_online;
+use super::timer::interrupt;
+use super::{Budget, Group, Reaper, Role, Thread, become_keeper, block, current, registry, switch};
 use crate::arch::context::Context;
+use crate::arch::paging::PageTable;
+use crate::base::cpus;
 use crate::mm::stack::KernelStack;
 use crate::mm::{Account, Ref};
-use crate::object::UserThread;
-use crate::sync::{IrqGuard, PerCpu};
-use crate::{smp, time, trace};
+use crate::preempt;
+use crate::sync::{IrqGuard, Kernel, PerCpu};
+use crate::upcall::Upcalls;
 
 /// The most bytes that a thread's closure may capture. They lie on its stack.
 const MAX_CAPTURES: usize = 1024;
@@ -45,7 +48,7 @@ impl Spec {
         Self {
             name: name_field(name),
             priority,
-            affinity: smp::online(),
+            affinity: cpus::online(),
             quantum: None,
             budget: None,
         }
@@ -58,9 +61,18 @@ impl Spec {
     }
 }
 
+/// What a thread has from its process. The default is that of a kernel thread.
+#[derive(Default)]
+pub struct Owner {
+    pub process_id: u32,
+    pub page_table: Option<PageTable>,
+    pub ipc: <Kernel as Upcalls>::IpcState,
+    pub user: <Kernel as Upcalls>::ProcessState,
+}
+
 /// Starts a kernel thread, which ends when `body` returns.
 pub fn spawn(spec: Spec, body: impl FnOnce() + Send + 'static) -> Result<Ref<Thread>, Error> {
-    Ok(NewThread::new(spec, UserThread::none(), Account::kernel(), Reaper::kernel(), body)?.start())
+    Ok(NewThread::new(spec, Owner::default(), Account::kernel(), Reaper::kernel(), body)?.start())
 }
 
 /// A thread that has all it needs, and has not run. Dropping it forgets its body.
@@ -69,7 +81,7 @@ pub struct NewThread(Ref<Thread>);
 impl NewThread {
     pub fn new<F: FnOnce() + Send + 'static>(
         spec: Spec,
-        user: UserThread,
+        owner: Owner,
         account: &'static Account,
         reaper: &Reaper,
         body: F,
@@ -83,7 +95,7 @@ impl NewThread {
                 drop(irq);
                 body.cast::<F>().read()();
             }
-            exit(Reaper::kernel(), || ())
+            exit(Reaper::kernel())
         }
         const { assert!(size_of::<F>() <= MAX_CAPTURES && align_of::<F>() <= 64) };
         check_online(spec.affinity)?;
@@ -94,7 +106,7 @@ impl NewThread {
         let place = stack.top().as_ptr::<F>().wrapping_sub(1);
         // SAFETY: the stack is unused, and its top is aligned to a page.
         let context = unsafe { Context::new(stack.top(), place.cast(), run::<F>) };
-        let thread = Self::allocate(spec, user, context, Some(stack), account)?;
+        let thread = Self::allocate(spec, owner, context, Some(stack), account)?;
         // SAFETY: as above.
         unsafe { place.write(body) };
         Ok(Self(thread))
@@ -103,13 +115,13 @@ impl NewThread {
     #[inline(never)]
     fn allocate(
         spec: Spec,
-        user: UserThread,
+        owner: Owner,
         context: Context,
         stack: Option<KernelStack>,
         account: &'static Account,
     ) -> Result<Ref<Thread>, Error> {
         let (priority, is_movable) = (spec.priority, spec.affinity.has_several());
-        let thread = Ref::new_with(account, || Thread::new(spec, user, context, stack))?;
+        let thread = Ref::new_with(account, || Thread::new(spec, owner, context, stack))?;
         thread.timeout.set_priority(priority);
         thread.timeout.set_movable(is_movable);
         Ok(thread)
@@ -119,29 +131,40 @@ impl NewThread {
         &self.0
     }
 
-    pub fn start(self) -> Ref<Thread> {
+    /// Makes it a sibling in `group` for life, shows it to `prepare`, and starts it.
+    pub fn start_in(self, group: &'static Group, prepare: impl FnOnce(&Thread)) {
+        self.0.siblings.set(Some(group));
+        // SAFETY: the thread is new, is about to run, and leaves the group in `exit`.
+        unsafe { group.add(&self.0, Role::SIBLING) };
+        prepare(&self.0);
+        self.start();
+    }
+
+    fn start(self) -> Ref<Thread> {
         registry::insert(&self.0);
-        trace::introduce(&self.0);
+        self.0.trace_identity();
         // SAFETY: a new thread is as good as parked, and now holds a reference to itself.
-        unsafe { switch::unpark(Ref::into_raw(self.0.clone()), &IrqGuard::enter()) };
+        unsafe { block::unpark(Ref::into_raw(self.0.clone()), &IrqGuard::enter()) };
         self.0
     }
 }
 
-/// Ends the calling thread. It calls `leave` once `reaper` has it, and must not sleep in that.
-pub fn exit(reaper: &'static Reaper, leave: impl FnOnce()) -> ! {
+/// Ends the calling thread.
+pub fn exit(reaper: &'static Reaper) -> ! {
     let thread = current();
     // SAFETY: this is the task's thread.
     assert!(!unsafe { thread.task().holds_mutex() }, "a thread ended with a mutex held");
+    become_keeper(None);
     thread.inherit_from_joiners();
     // SAFETY: this takes over the reference that `start` made. The reaper keeps it beyond the end.
     reaper.add(unsafe { Ref::from_raw(thread.as_ptr()) });
-    leave();
+    // Whoever stops its process finds the thread in its group, or else with its reaper.
+    thread.siblings.take().inspect(|group| group.remove(&thread, Role::SIBLING));
     registry::remove(&thread);
     // From here to the switch is one step, and so within the reaper's grace period.
     let mut irq = IrqGuard::enter();
     thread.mark_ended(&mut irq);
-    switch::park(&mut irq, Instant::NEVER);
+    block::park(&mut irq, Instant::NEVER);
     unreachable!("a thread that has ended was woken")
 }
 
@@ -150,18 +173,18 @@ pub fn start_cpu() -> Result<(), Error> {
     let irq = IrqGuard::enter();
     let spec = Spec::new("idle", Priority::IDLE).on(irq.cpu());
     let idle =
-        NewThread::allocate(spec, UserThread::none(), Context::running(), None, Account::kernel())?;
+        NewThread::allocate(spec, Owner::default(), Context::running(), None, Account::kernel())?;
     registry::insert(&idle);
     // SAFETY: the reference is never dropped.
     unsafe { switch::start(Ref::into_raw(idle.clone()), &irq) };
     IDLE_THREADS.get(&irq).call_once(|| idle);
-    smp::mark_online(irq.cpu());
+    cpus::mark_online(irq.cpu());
     Ok(())
 }
 
 /// The idle thread of a CPU, if that is online.
 pub fn idle_thread(cpu: CpuId) -> Option<&'static Thread> {
-    IDLE_THREADS.of(cpu).get().filter(|_| smp::online().contains(cpu)).map(|thread| &**thread)
+    IDLE_THREADS.of(cpu).get().filter(|_| cpus::online().contains(cpu)).map(|thread| &**thread)
 }
 
 /// The rest of the life of the code that started this CPU.
@@ -170,7 +193,7 @@ pub fn idle() -> ! {
     let mut irq = ManuallyDrop::new(unsafe { IrqGuard::adopt() });
     loop {
         preempt::reschedule_if_due(&mut irq);
-        time::drop_stale_deadline(&irq);
+        interrupt::drop_stale_deadline(&irq);
         preempt::halt_until_interrupt(&mut irq);
     }
 }

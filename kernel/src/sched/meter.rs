@@ -9,11 +9,12 @@ use pawl_abi::syscall::MIN_INTERVAL;
 use pawl_sync::NoPreemption;
 
 use super::budget::Budget;
-use super::thread::OVER_BUDGET;
-use super::{Hooks, Thread, current, preempt};
+use super::timer::interrupt;
+use super::user_mode::OVER_BUDGET;
+use super::{Hooks, Thread, current};
 use crate::mm::Ref;
 use crate::sync::IrqGuard;
-use crate::time;
+use crate::{preempt, time};
 
 /// The nanoseconds that a thread runs on its [group's](super::group) priority before it lets the
 /// other members have a turn.
@@ -97,7 +98,7 @@ impl Thread {
     #[inline(always)]
     pub(super) fn stop_meter(&self, now: Instant, irq: &IrqGuard) {
         self.charge(now);
-        time::clear_meter(irq);
+        interrupt::clear_meter(irq);
     }
 
     /// Follows a change in the running thread's limits.
@@ -116,7 +117,7 @@ impl Thread {
             && let Some(runs_out) =
                 self.meter.budget.as_ref().and_then(|budget| budget.lasts_until(now))
         {
-            return time::set_meter(runs_out, irq);
+            return interrupt::set_meter(runs_out, irq);
         }
         self.set_meter_for_all_limits(now, irq);
     }
@@ -137,10 +138,13 @@ impl Thread {
                 self.hooks.fetch_or(Hooks::GRACE, SeqCst);
                 left = left.min(grace);
             } else {
-                self.attention.fetch_or(OVER_BUDGET, SeqCst);
+                self.pending_work.fetch_or(OVER_BUDGET, SeqCst);
             }
         }
-        time::set_meter(latest.min(Instant::from_nanos(now.as_nanos().saturating_add(left))), irq);
+        interrupt::set_meter(
+            latest.min(Instant::from_nanos(now.as_nanos().saturating_add(left))),
+            irq,
+        );
     }
 }
 
@@ -172,10 +176,10 @@ pub fn read_meter(now: Instant, irq: &IrqGuard) {
 /// Sleeps if the caller's budget is used up: until its turn comes, or it is killed.
 pub fn throttle() {
     let (thread, mut irq) = (current(), IrqGuard::enter());
-    thread.attention.fetch_and(!OVER_BUDGET, SeqCst);
+    thread.pending_work.fetch_and(!OVER_BUDGET, SeqCst);
     thread.restart_meter(&irq);
     if let Some(budget) = &thread.meter.budget
-        && thread.attention.fetch_and(!OVER_BUDGET, SeqCst) & OVER_BUDGET != 0
+        && thread.pending_work.fetch_and(!OVER_BUDGET, SeqCst) & OVER_BUDGET != 0
     {
         thread.is_throttled.store(true, Relaxed);
         // SAFETY: the budget is the thread's.

@@ -1,29 +1,42 @@
 //! Threads, and switching between them. Which one runs where is decided by `pawl-sched`.
 
+mod affinity;
+mod block;
 mod budget;
+mod direct;
+mod ending;
 mod group;
 mod lifecycle;
 mod meter;
 mod period;
-pub mod preempt;
 mod reaper;
 mod registry;
+mod run_queues;
 mod switch;
 mod thread;
+mod timer;
+mod user_mode;
 
+pub use affinity::roaming;
+pub(crate) use block::{hand_off, park, unpark, with_brief_timeout, with_timeout};
 pub use budget::Budget;
-pub(crate) use group::{Group, Role};
-pub(crate) use lifecycle::{NewThread, exit, idle, idle_thread, start_cpu};
+pub(crate) use direct::Direct;
+pub(crate) use group::{Group, Role, at_least_at, become_keeper};
+pub(crate) use lifecycle::{NewThread, Owner, exit, idle, idle_thread, start_cpu};
 pub use lifecycle::{Spec, spawn};
-pub(crate) use meter::{read_meter, throttle};
+use meter::read_meter;
 pub use period::next_period;
 pub(crate) use period::next_period_in;
 pub(crate) use reaper::Reaper;
 pub use registry::threads_from;
-pub(crate) use switch::{
-    Direct, Hooks, clear_watermark, hand_off, lowest, park, raise_watermark, set_hook,
-    set_priority, start_using_float, unpark, with_brief_timeout, with_timeout,
-};
-pub use switch::{level, yield_now};
+pub use run_queues::level;
+use run_queues::{clear_watermark, raise_watermark};
+pub(crate) use run_queues::{lowest, set_priority};
+pub use switch::yield_now;
+pub(crate) use switch::{Hooks, reschedule, set_hook, start_using_float};
 pub(crate) use thread::try_current;
-pub use thread::{Current, Thread, current, roaming};
+pub use thread::{Current, Thread, current};
+pub use timer::Timer;
+pub(crate) use timer::interrupt::expire_timers;
+pub use timer::interrupt::timer_interrupts;
+pub(crate) use user_mode::{enter_user, is_killed_on_the_way_out, return_to_user};

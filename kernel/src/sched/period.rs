@@ -8,8 +8,9 @@ use pawl_abi::trace::Kind;
 use pawl_abi::{Error, Instant};
 
 use super::current;
-use crate::sync::IrqGuard;
-use crate::{time, trace};
+use crate::sync::{IrqGuard, Kernel};
+use crate::time;
+use crate::upcall::Upcalls;
 
 /// Ends the job that was released at `release`, and sleeps until the first later release that has
 /// not passed. Returns that, and the number of releases that were missed. Releases never drift.
@@ -31,7 +32,7 @@ pub(crate) fn next_period_in(
         (release + Duration::from_nanos(periods.saturating_mul(period)), periods - 1);
     if missed > 0 {
         current().missed_deadlines.fetch_add(missed, Relaxed);
-        trace::record(Kind::MissedDeadline, || {
+        Kernel::trace(Kind::MissedDeadline, || {
             (current().id(), missed.try_into().unwrap_or(u32::MAX))
         });
     }

@@ -14,10 +14,10 @@ use pawl_sched::Activity;
 use pawl_sync::atomic::AtomicBool;
 use pawl_sync::rcu::{self, Callback};
 
-use super::{Thread, roaming, switch};
+use super::{Thread, roaming, run_queues};
+use crate::base::cpus;
 use crate::mm::stack::KernelStack;
 use crate::mm::{Account, Ref};
-use crate::smp;
 use crate::sync::{IrqGuard, Kernel, Mutex, SpinLock, Wait};
 
 /// The threads that share a grace period.
@@ -89,7 +89,7 @@ impl Reaper {
             let batch = core::mem::take(&mut *self.threads.lock());
             for thread in batch.iter().flatten().filter(|thread| !thread.has_ended()) {
                 // Inheritance alone would leave it behind a still higher thread on its own CPU.
-                _ = thread.set_affinity(smp::online());
+                _ = thread.set_affinity(cpus::online());
                 _ = thread.join(Wait::FOREVER);
             }
             rcu::synchronize::<Kernel>();
@@ -102,7 +102,7 @@ impl Reaper {
     pub(super) fn stack(&self, account: &'static Account) -> Result<KernelStack, pawl_abi::Error> {
         let vacated = |thread: &Ref<Thread>| {
             let is_off_its_stack = thread.has_ended()
-                && switch::inspect(thread, &IrqGuard::enter()).0 == Activity::Blocked;
+                && run_queues::inspect(thread, &IrqGuard::enter()).0 == Activity::Blocked;
             is_off_its_stack.then(|| thread.stack.take()).flatten()
         };
         let stack = self.threads.lock().iter().flatten().find_map(vacated);

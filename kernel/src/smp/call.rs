@@ -9,8 +9,8 @@ use intrusive_collections::{LinkedList, LinkedListLink, UnsafeRef, intrusive_ada
 use pawl_abi::CpuSet;
 use pawl_sync::{NoPreemption, might_sleep};
 
-use super::Ipi;
 use crate::arch;
+use crate::base::{Ipi, cpus};
 use crate::sync::{Completion, IrqGuard, Kernel, PreemptGuard, SpinLock};
 
 struct Request {
@@ -33,7 +33,7 @@ static REQUESTS: SpinLock<LinkedList<Requests>> =
 /// Runs `function` on each of the online `cpus`, with interrupts off, and sleeps until all have.
 pub fn call(cpus: CpuSet, function: &(dyn Fn() + Sync)) {
     might_sleep::<Kernel>();
-    let (cpus, preemption) = (cpus & super::online(), PreemptGuard::enter());
+    let (cpus, preemption) = (cpus & cpus::online(), PreemptGuard::enter());
     if cpus.without(preemption.cpu()).is_empty() {
         let _irq = IrqGuard::enter();
         return cpus.iter().for_each(|_| function());
@@ -60,7 +60,7 @@ pub fn call(cpus: CpuSet, function: &(dyn Fn() + Sync)) {
 }
 
 /// Serves the oldest request for this CPU, and has it interrupted again if there are more.
-pub(super) fn serve(irq: &IrqGuard) {
+pub fn serve_call(irq: &IrqGuard) {
     let is_mine = |request: &&Request| request.awaited.get().contains(irq.cpu());
     let first = REQUESTS.lock_in(irq).iter().find(is_mine).map(core::ptr::from_ref);
     // SAFETY: a request stays for as long as it awaits this CPU, and until it is completed.

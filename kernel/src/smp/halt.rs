@@ -9,10 +9,9 @@ use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, fence};
 use pawl_abi::CpuSet;
 use pawl_sync::{Level, NoPreemption, per_cpu};
 
-use super::Ipi;
-use crate::arch;
-use crate::sched::preempt;
+use crate::base::Ipi;
 use crate::sync::{IrqGuard, PerCpu};
+use crate::{arch, preempt};
 
 static HALTED: AtomicU64 = AtomicU64::new(0);
 /// The address of the word that each halts on. The first kicker clears it.

@@ -6,6 +6,7 @@ use pawl_abi::MAX_CPUS;
 use pawl_sync::atomic::AtomicUsize;
 
 use crate::arch::clock;
+use crate::base::cpus;
 
 // What the number of missing CPUs becomes when a meeting ends.
 const DONE: usize = usize::MAX;
@@ -18,11 +19,11 @@ const ABANDONED: usize = 3 * MAX_CPUS;
 /// come. So one that has waited long ends the meeting, and it is called again with twice the patience.
 #[cold]
 pub fn while_others_wait(work: &(dyn Fn() + Sync)) {
-    let cpus = super::online();
+    let cpus = cpus::online();
     let mut patience = clock::ticks_per_second() / 100;
     loop {
         let missing = AtomicUsize::new(cpus.len());
-        super::call(cpus, &|| attend(&missing, patience, work));
+        super::call(cpus, &|| arrive(&missing, patience, work));
         if missing.into_inner() == DONE {
             return;
         }
@@ -31,7 +32,7 @@ pub fn while_others_wait(work: &(dyn Fn() + Sync)) {
 }
 
 /// The last to arrive does the work.
-fn attend(missing: &AtomicUsize, patience: u64, work: &dyn Fn()) {
+fn arrive(missing: &AtomicUsize, patience: u64, work: &dyn Fn()) {
     if missing.fetch_sub(1, SeqCst) == 1 {
         work();
         return missing.store(DONE, SeqCst);

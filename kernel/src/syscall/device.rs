@@ -4,16 +4,16 @@ use pawl_abi::image::Route;
 use pawl_abi::{CpuSet, Delivery, Error, Gsi, Privileges, Rights};
 
 use super::{Slots, Status, handle, install, narrow, signal_of};
-use crate::arch::board::{must_write_alone, read_port, write_port};
+use crate::arch::board::{Port, Ports};
 use crate::arch::interrupts::pci_line;
-use crate::mm::{Memory, Ref};
-use crate::object::{Interrupt, Object, Ports, Process, current_process};
+use crate::mm::Ref;
+use crate::object::{Interrupt, Object, Process, Region, current_process};
 use crate::sched::Thread;
 use crate::sync::{IrqGuard, Task};
 use crate::{irq, smp};
 
 #[inline(always)]
-fn port(slots: &Slots, rights: Rights, irq: &IrqGuard) -> Result<(u16, u8), Error> {
+fn port(slots: &Slots, rights: Rights, irq: &IrqGuard) -> Result<Port, Error> {
     let ports = current_process()
         .handles
         .with(handle(slots[0].get())?, irq, |held| held.ports(rights).copied())?;
@@ -21,21 +21,16 @@ fn port(slots: &Slots, rights: Rights, irq: &IrqGuard) -> Result<(u16, u8), Erro
 }
 
 pub fn port_read(slots: &Slots, irq: &mut IrqGuard) -> Status {
-    let (port, width) = port(slots, Rights::READ, irq)?;
-    // SAFETY: the process holds a capability for it.
-    slots[0].set(unsafe { read_port(port, width) }.into());
+    slots[0].set(port(slots, Rights::READ, irq)?.read().into());
     Ok(())
 }
 
 pub fn port_write(slots: &Slots, irq: &mut IrqGuard) -> Status {
-    let (port, width) = port(slots, Rights::WRITE, irq)?;
-    let value = slots[3].get() as u32;
-    // SAFETY: the process holds a capability for it.
-    let write = move || unsafe { write_port(port, width, value) };
-    if must_write_alone(port) {
-        irq.suspend(|| smp::while_others_wait(&write));
+    let (port, value) = (port(slots, Rights::WRITE, irq)?, slots[3].get() as u32);
+    if port.must_be_written_alone() {
+        irq.suspend(|| smp::while_others_wait(&|| port.write(value)));
     } else {
-        write();
+        port.write(value);
     }
     Ok(())
 }
@@ -72,13 +67,13 @@ fn bus_client() -> Result<&'static Process, Error> {
 }
 
 pub fn bus_memory(address: u64, size: u64) -> Result<u64, Error> {
-    install(Object::Memory(Memory::device(address, size, bus_client()?.account)?))
+    install(Object::Memory(Region::device(address, size, bus_client()?.account)?))
 }
 
 pub fn bus_ports(first: u64, count: u64) -> Result<u64, Error> {
     current_process().require(Privileges::BUS)?;
     let last = first.saturating_add(count.checked_sub(1).ok_or(Error::InvalidArgument)?);
-    install(Object::Ports(Ports { first: narrow(first)?, last: narrow(last)? }))
+    install(Object::Ports(Ports::new(first, last)?))
 }
 
 pub fn bus_interrupt([slot, pin, line]: [u64; 3], mode: u64, cpus: u64) -> Result<u64, Error> {

@@ -6,9 +6,11 @@ use pawl_abi::info::{CpuInfo, MemoryInfo};
 use pawl_abi::syscall::Topic;
 use pawl_abi::{CpuId, Error, Gsi, Plain, Privileges};
 
+use crate::base::{cmdline, ram};
+use crate::diag::{self, logging};
 use crate::mm::{self, UserAddr, frame};
 use crate::object::{current_process, system};
-use crate::{arch, cmdline, diagnosis, irq, logging, sched, time};
+use crate::{arch, irq, sched};
 
 /// Returns the whole length of the answer, and the cursor of the next.
 pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(u64, u64), Error> {
@@ -44,14 +46,17 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
         Topic::ThreadDetails => sched::threads_from(cursor)
             .next()
             .filter(|thread| thread.id() == cursor)
-            .map(|thread| answer(diagnosis::details(&thread).as_bytes(), cursor)),
+            .map(|thread| answer(diag::details(&thread).as_bytes(), cursor)),
         Topic::Interrupt => {
             let info = cursor.try_into().ok().and_then(|gsi| irq::info_from(Gsi(gsi)));
             info.map(|info| answer(info.as_bytes(), info.gsi.into()))
         }
-        Topic::Log => logging::read(cursor).map(|(number, line)| answer(line.as_bytes(), number)),
-        Topic::UnshownLog => logging::next_unshown().map(|line| {
-            answer(line.as_bytes(), cursor).map(|(length, _)| (length, line.priority.get().into()))
+        Topic::Log => {
+            logging::read(cursor).map(|(number, record)| answer(record.as_bytes(), number))
+        }
+        Topic::UnshownLog => logging::next_unshown().map(|record| {
+            answer(record.as_bytes(), cursor)
+                .map(|(length, _)| (length, record.priority.get().into()))
         }),
         Topic::CenturyRegister => arch::board::century_register().map(|at| answer(&[at], cursor)),
         Topic::ProcessName => system()
@@ -74,7 +79,7 @@ fn cpu_info(cpu: CpuId) -> Option<CpuInfo> {
         idle_time: sched::idle_thread(cpu)?.cpu_time(),
         hardware_id: arch::cpu::hardware_id(cpu),
         priority: sched::level(cpu).get().into(),
-        timer_interrupts: time::interrupt_count(cpu),
+        timer_interrupts: sched::timer_interrupts(cpu),
     })
 }
 
@@ -82,7 +87,7 @@ fn memory_info() -> MemoryInfo {
     current_process().reaper.reap();
     let (heap_total, heap_free) = mm::heap_usage();
     MemoryInfo {
-        total: frame::total() as u64,
+        total: ram::total() as u64,
         free: frame::free_bytes() as u64,
         heap_total: heap_total as u64,
         heap_free: heap_free as u64,

@@ -9,7 +9,7 @@ use pawl_abi::syscall::{Extras, MESSAGE_BYTES};
 use pawl_abi::{Error, Instant, Plain, Rights};
 
 use super::{Slots, Status, install, until};
-use crate::ipc::{Endpoint, Parcel, Peer, has_passed, is_fast};
+use crate::ipc::{Endpoint, IpcState, Payload, has_passed, is_fast};
 use crate::mm::UserAddr;
 use crate::object::{Capability, Object, current_process};
 use crate::sync::{IrqGuard, Wait};
@@ -26,7 +26,7 @@ enum Exchange {
 
 pub fn create_endpoint() -> Result<u64, Error> {
     let process = current_process();
-    install(Object::Endpoint(Endpoint::new(process.threads, false, process.account)?))
+    install(Object::Endpoint(Endpoint::new(process.threads, None, process.account)?))
 }
 
 #[inline(always)]
@@ -85,24 +85,22 @@ fn begin(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
 fn try_fast(
     exchange: Exchange,
     slots: &Slots,
-    parcel: Option<&Parcel>,
+    payload: Option<&Payload>,
     wait: Wait,
     irq: &mut IrqGuard,
 ) -> Option<Status> {
-    let (thread, replies) = (sched::current(), exchange == Exchange::ReplyReceive);
-    let (peer, handles) = (&thread.user.peer, &thread.user.process().handles);
-    let ticket = handles.ticket(slots[0].get() as u32);
-    if replies && !peer.attends(ticket) {
-        return None;
-    }
-    if !replies && !peer.is_set_to_call(ticket) {
-        core::hint::cold_path();
-        let endpoint =
-            handles.with(ticket as u32, irq, |held| held.endpoint(Rights::WRITE).cloned());
-        peer.set_to_call(ticket, endpoint.ok()?);
-    }
-    // SAFETY: the ticket has just been compared.
-    unsafe { Peer::exchange_fast(&thread, replies, ticket, slots, parcel, wait, irq) }
+    let handles = &current_process().handles;
+    let (key, replies) = (handles.key(slots[0].get() as u32), exchange == Exchange::ReplyReceive);
+    IpcState::exchange_fast(
+        replies,
+        key,
+        #[inline(always)]
+        |irq| handles.with(key as u32, irq, |held| held.endpoint(Rights::WRITE).cloned()).ok(),
+        slots,
+        payload,
+        wait,
+        irq,
+    )
 }
 
 #[inline(always)]
@@ -110,16 +108,16 @@ fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
     if slots[1].get() == 0 {
         return carry_out(exchange, slots, Wait::FOREVER.interruptible(), irq);
     }
-    let mut parcel = ManuallyDrop::new(Parcel::default());
-    UserAddr(slots[1].get()).read_bytes(parcel.extras.as_bytes_mut())?;
-    let Extras { deadline, send_length, send_handle, .. } = parcel.extras;
+    let mut payload = ManuallyDrop::new(Payload::default());
+    UserAddr(slots[1].get()).read_bytes(payload.extras.as_bytes_mut())?;
+    let Extras { deadline, send_length, send_handle, .. } = payload.extras;
     let sends = exchange != Exchange::Receive;
     if sends && send_length > MESSAGE_BYTES as u64 {
         return Err(Error::InvalidArgument);
     }
     let (wait, is_common) =
         (until(deadline), matches!(exchange, Exchange::Call | Exchange::ReplyReceive));
-    let status = parcel.enclose(
+    let status = payload.attach(
         #[inline(always)]
         || {
             let is_open = is_common && is_fast(send_handle.into()) && !has_passed(wait.deadline());
@@ -132,18 +130,18 @@ fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
                     let fast = is_open
                         .then(
                             #[inline(always)]
-                            || try_fast(exchange, slots, Some(&parcel), wait, irq),
+                            || try_fast(exchange, slots, Some(&payload), wait, irq),
                         )
                         .flatten();
-                    fast.unwrap_or_else(|| check_and_carry_out(exchange, slots, &parcel, irq))
+                    fast.unwrap_or_else(|| check_and_carry_out(exchange, slots, &payload, irq))
                 },
             )
         },
     );
-    if send_handle != 0 || parcel.incoming.get_mut().is_some() || parcel.is_undeliverable.get() {
+    if send_handle != 0 || payload.incoming.get_mut().is_some() || payload.is_undeliverable.get() {
         core::hint::cold_path();
-        unpack_capabilities(&mut parcel, slots, irq);
-        return status.and(if parcel.is_undeliverable.get() {
+        unpack_capabilities(&mut payload, slots, irq);
+        return status.and(if payload.is_undeliverable.get() {
             Err(Error::BadAddress)
         } else {
             Ok(())
@@ -156,16 +154,16 @@ fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
 fn check_and_carry_out(
     exchange: Exchange,
     slots: &Slots,
-    parcel: &Parcel,
+    payload: &Payload,
     irq: &mut IrqGuard,
 ) -> Status {
-    let extras = &parcel.extras;
+    let extras = &payload.extras;
     if exchange != Exchange::Receive {
         UserAddr(extras.send_address).probe(extras.send_length as usize)?;
         if extras.send_handle != 0 {
             let copy = |held: &Capability| held.duplicate(held.rights() | Rights::TRANSFER);
             let capability = current_process().handles.with(extras.send_handle, irq, copy)?;
-            parcel.outgoing.set(Some(capability));
+            payload.outgoing.set(Some(capability));
         }
     }
     irq.pause();
@@ -177,43 +175,42 @@ fn check_and_carry_out(
 #[inline(never)]
 fn carry_out(exchange: Exchange, slots: &Slots, wait: Wait, irq: &mut IrqGuard) -> Status {
     let thread = sched::current();
-    let (peer, ticket) =
-        (&thread.user.peer, thread.user.process().handles.ticket(slots[0].get() as u32));
+    let (ipc, key) = (&thread.ipc, thread.user.process().handles.key(slots[0].get() as u32));
     match exchange {
         Exchange::Call => {
-            if !peer.is_set_to_call(ticket) {
-                look_up(ticket, Rights::WRITE, irq)?;
+            if !ipc.is_set_to_call(key) {
+                look_up(key, Rights::WRITE, irq)?;
             }
-            Peer::call(&thread, slots, wait, irq)
+            IpcState::call(&thread, slots, wait, irq)
         }
-        Exchange::Reply => {
-            Peer::answer(&thread, slots, irq).map(|caller| caller.wake(irq)).ok_or(Error::NoCaller)
-        }
+        Exchange::Reply => IpcState::answer(&thread, slots, irq)
+            .map(|caller| caller.wake(irq))
+            .ok_or(Error::NoCaller),
         Exchange::Receive | Exchange::ReplyReceive => {
-            if !peer.attends(ticket) {
-                look_up(ticket, Rights::READ, irq)?;
+            if !ipc.is_set_to_receive(key) {
+                look_up(key, Rights::READ, irq)?;
             }
             let answered = if exchange == Exchange::ReplyReceive {
-                Peer::answer(&thread, slots, irq)
+                IpcState::answer(&thread, slots, irq)
             } else {
-                Peer::abandon_caller(irq);
+                IpcState::abandon_caller(irq);
                 None
             };
-            Peer::receive(&thread, answered, slots, wait, irq)
+            IpcState::receive(&thread, answered, slots, wait, irq)
         }
     }
 }
 
-/// Makes the endpoint behind a ticket the one that the thread calls, or with `READ` receives on.
+/// Makes the endpoint behind a key the one that the thread calls, or with `READ` receives on.
 #[cold]
 #[inline(never)]
-fn look_up(ticket: u64, right: Rights, irq: &mut IrqGuard) -> Status {
+fn look_up(key: u64, right: Rights, irq: &mut IrqGuard) -> Status {
     let endpoint =
-        current_process().handles.with(ticket as u32, irq, |held| held.endpoint(right).cloned())?;
+        current_process().handles.with(key as u32, irq, |held| held.endpoint(right).cloned())?;
     if right == Rights::READ {
-        sched::current().user.peer.attend(ticket, endpoint, irq);
+        sched::current().ipc.set_to_receive(key, endpoint, irq);
     } else {
-        sched::current().user.peer.set_to_call(ticket, endpoint);
+        sched::current().ipc.set_to_call(key, endpoint);
     }
     irq.pause();
     Ok(())
@@ -222,10 +219,10 @@ fn look_up(ticket: u64, right: Rights, irq: &mut IrqGuard) -> Status {
 /// Drops a capability that was not taken, and installs one that came. One for which the table has no
 /// room is dropped too, so that no client can make a receive fail.
 #[inline(never)]
-fn unpack_capabilities(parcel: &mut Parcel, slots: &Slots, irq: &mut IrqGuard) {
+fn unpack_capabilities(payload: &mut Payload, slots: &Slots, irq: &mut IrqGuard) {
     irq.suspend(|| {
-        parcel.outgoing.set(None);
-        let incoming = parcel.incoming.take().filter(|_| !parcel.is_undeliverable.get());
+        payload.outgoing.set(None);
+        let incoming = payload.incoming.take().filter(|_| !payload.is_undeliverable.get());
         if let Some(Ok(handle)) =
             incoming.map(|held| current_process().handles.insert_received(held))
         {

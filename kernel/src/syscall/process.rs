@@ -7,36 +7,40 @@ use pawl_abi::syscall::{Event, LOG_BYTES};
 use pawl_abi::{Error, GrantKind, Privileges, Rights};
 
 use super::{Status, signal_of};
-use crate::logging::{self, Line};
+use crate::diag::logging::{self, LogRecord};
+use crate::diag::{self, shutdown};
 use crate::mm::UserAddr;
 use crate::object::{Process, current_process, exit_thread, system};
-use crate::{diagnosis, shutdown};
 
 pub fn exit(code: u64) -> ! {
     if code != 0 {
-        diagnosis::report_quota(current_process());
+        diag::report_quota(current_process());
     }
     current_process().end(Cause::Exited, code, 0);
     exit_thread()
 }
 
 pub fn log(level: u64, address: u64, length: u64) -> Status {
-    let mut line = match level.checked_sub(1) {
-        None => Line::EMPTY,
+    let mut record = match level.checked_sub(1) {
+        None => LogRecord::EMPTY,
         Some(level) => {
             let level = Level::iter().nth(level as usize).ok_or(Error::InvalidArgument)?;
-            Line::new(format_args!("{}{}: ", logging::prefix(level), current_process().spec.name))
+            LogRecord::new(format_args!(
+                "{}{}: ",
+                logging::prefix(level),
+                current_process().spec.name
+            ))
         }
     };
     let mut buffer = [0; LOG_BYTES];
     let text = &mut buffer[..length.min(LOG_BYTES as u64) as usize];
     UserAddr(address).read_bytes(text)?;
-    line.extend(text);
+    record.extend(text);
     // The supervisor reports on others, and its own priority says nothing of theirs.
     if !current_process().is_supervisor() {
-        line.priority = crate::sched::current().priority();
+        record.priority = crate::sched::current().priority();
     }
-    logging::append(&line);
+    logging::append(&record);
     Ok(())
 }
 
@@ -57,7 +61,7 @@ pub fn duplicate(handle: u64, rights: u64) -> Result<u64, Error> {
 
 pub fn power_off() -> Status {
     current_process().require(Privileges::POWER)?;
-    diagnosis::report_uncleared();
+    diag::report_uncleared();
     shutdown::power_off()
 }
 
@@ -68,7 +72,8 @@ fn supervised(index: u64) -> Result<&'static Process, Error> {
 }
 
 pub fn start(index: u64) -> Result<u64, Error> {
-    supervised(index)?.start().map(|id| id.raw().into())
+    let process = supervised(index)?;
+    process.start().map(|id| id.raw().into()).inspect_err(|_| diag::report_quota(process))
 }
 
 pub fn stop(index: u64, is_restarting: u64) -> Status {
@@ -96,6 +101,7 @@ pub fn subscribe(event: u64, notification: u64, bits: u64) -> Status {
             system().process_ended.set(Some(signal_of(notification, bits)?))
         }
         Some(Event::Log) if process.is_console() => {
+            process.on_release.call_once(|| || logging::hand_over(None));
             logging::hand_over(Some(signal_of(notification, bits)?))
         }
         Some(_) => return Err(Error::Denied),

@@ -7,15 +7,15 @@ use pawl_abi::{CpuSet, Error, Plain, Priority, Rights};
 
 use super::{Slots, Status, memory, narrow, until};
 use crate::arch::paging::USER_END;
-use crate::diagnosis::{Target, deadlock, may_be_stuck};
-use crate::mm::{Ref, UserAddr, VirtAddr};
+use crate::base::{VirtAddr, cpus};
+use crate::ipc::deadlock;
+use crate::mm::{Ref, UserAddr};
 use crate::object::{Entry, current_process, exit_thread};
 use crate::sched::{self, Budget, Spec, Thread};
-use crate::smp;
 use crate::sync::IrqGuard;
 
 pub fn own_handle(slots: &Slots, _: &mut IrqGuard) -> Status {
-    slots[0].set(sched::current().user.handle().into());
+    slots[0].set(sched::current().ipc.futex.handle().into());
     Ok(())
 }
 
@@ -38,7 +38,7 @@ fn allowed_priority(level: u64) -> Result<Priority, Error> {
 
 fn allowed_cpus(bits: u64) -> Result<CpuSet, Error> {
     match CpuSet::from_bits(bits) {
-        cpus if cpus.is_empty() || !smp::online().covers(cpus) => Err(Error::NoSuchCpu),
+        cpus if cpus.is_empty() || !cpus::online().covers(cpus) => Err(Error::NoSuchCpu),
         cpus if !current_process().cpus().covers(cpus) => Err(Error::Denied),
         cpus => Ok(cpus),
     }
@@ -95,16 +95,11 @@ pub fn join(handle: u64, deadline: u64) -> Status {
     if thread.id() == sched::current().id() {
         return Err(Error::Deadlock);
     }
-    let (me, wait, mut irq) = (sched::current(), until(deadline), IrqGuard::enter());
-    // SAFETY: the reference lasts beyond the end below.
-    unsafe { me.user.announced.begin(Target::Thread(Ref::as_ptr(&thread)), wait.deadline(), &irq) };
-    if !thread.user.is_exiting() && may_be_stuck(&thread, &irq) {
-        deadlock::check(&mut irq);
+    if thread.user.is_exiting() {
+        thread.join(until(deadline))?;
+    } else {
+        deadlock::join(&thread, until(deadline))?;
     }
-    drop(irq);
-    let outcome = thread.join(wait);
-    me.user.announced.end(&IrqGuard::enter());
-    outcome?;
     // Another joiner, or a detach, may have closed it.
     _ = current_process().handles.close(handle, true);
     Ok(())

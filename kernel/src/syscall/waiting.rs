@@ -7,7 +7,7 @@ use crate::ipc::{Notification, Signal};
 use crate::mm::Ref;
 use crate::object::{Object, current_process};
 use crate::sync::IrqGuard;
-use crate::{sched, time, trap};
+use crate::{sched, time};
 
 pub fn create_notification() -> Result<u64, Error> {
     install(Object::Notification(Notification::new(current_process().account)?))
@@ -30,7 +30,7 @@ pub fn signal(slots: &Slots, irq: &mut IrqGuard) -> Status {
 pub fn wait(slots: &Slots, irq: &mut IrqGuard) -> Status {
     let notification = notification(slots[0].get(), Rights::READ, irq)?;
     let bits = notification.wait(until(slots[1].get()), irq)?;
-    if trap::is_killed_on_the_way_out(irq) {
+    if sched::is_killed_on_the_way_out(irq) {
         notification.signal(bits, irq);
     }
     slots[0].set(bits);

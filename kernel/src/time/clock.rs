@@ -3,7 +3,7 @@
 use pawl_abi::Instant;
 
 use crate::arch::clock::{ticks, ticks_per_second};
-use crate::cmdline;
+use crate::base::cmdline;
 use crate::sync::SeqLock;
 
 /// The tick count at time zero, and the nanoseconds in a tick with 32 bits after the point.

@@ -12,7 +12,7 @@ use pawl_abi::Instant;
 use pawl_sync::atomic::AtomicU64;
 
 use super::{now, now_inline, sleep_until};
-use crate::cmdline;
+use crate::base::cmdline;
 use crate::sync::IrqGuard;
 
 /// The longest lead, in nanoseconds. It limits the waiting out where the wake-up's time varies widely,

@@ -1,22 +1,15 @@
-//! The monotonic clock, timers and sleeping. Nothing ticks: a CPU's timer is set for its next deadline.
+//! The monotonic clock, and sleeping.
 
 mod clock;
-mod expiry;
 mod lead;
-mod timer;
 
 use core::time::Duration;
 
 pub(crate) use clock::{init, now_inline, try_now};
 pub use clock::{now, ticks_to_nanos};
-pub use expiry::interrupt_count;
-pub(crate) use expiry::{
-    clear_meter, drop_stale_deadline, expire_timers, interrupt_now, set_meter,
-};
 pub(crate) use lead::{ahead_of, horizon, measure_lead, wait_out};
 use pawl_abi::Instant;
 use pawl_abi::info::WaitKind;
-pub use timer::Timer;
 
 use crate::sync::{IrqGuard, Kernel, Order, Wait, WaitError, WaitLock};
 

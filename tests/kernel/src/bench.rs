@@ -7,8 +7,9 @@ use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::SeqCst;
 
 use pawl_kernel::arch::clock::ticks;
+use pawl_kernel::base::cmdline;
 use pawl_kernel::sync::*;
-use pawl_kernel::{cmdline, time};
+use pawl_kernel::time;
 use pawl_sync::rcu;
 use pawl_sync::spin::{Algorithm, Mcs, Queued, TestAndSet, Ticket};
 

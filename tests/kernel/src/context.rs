@@ -4,9 +4,9 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use pawl_abi::CpuSet;
-use pawl_kernel::sched::{self, preempt};
+use pawl_kernel::base::cpus;
 use pawl_kernel::sync::*;
-use pawl_kernel::{smp, time};
+use pawl_kernel::{preempt, sched, smp, time};
 use pawl_sync::{Level, NoPreemption, PerCpuBox, per_cpu, softirq};
 
 use crate::support::*;
@@ -156,7 +156,7 @@ fn per_cpu_values_stay_apart() {
 }
 
 fn each_cpu_receives_its_own_calls() {
-    for target in smp::online().iter() {
+    for target in cpus::online().iter() {
         let served = AtomicU64::new(0);
         smp::call(CpuSet::only(target), &|| {
             _ = served.fetch_add(CpuSet::only(this_cpu()).bits(), SeqCst)

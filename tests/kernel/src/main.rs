@@ -24,7 +24,9 @@ mod timing;
 mod torture;
 
 use pawl_abi::{CpuId, CpuSet};
-use pawl_kernel::{boot, cmdline, sched, shutdown};
+use pawl_kernel::base::cmdline;
+use pawl_kernel::diag::shutdown;
+use pawl_kernel::{boot, sched};
 
 type Test = (&'static str, fn());
 

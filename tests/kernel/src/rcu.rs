@@ -4,8 +4,8 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use pawl_kernel::mm::heap_usage;
+use pawl_kernel::sched;
 use pawl_kernel::sync::*;
-use pawl_kernel::time;
 use pawl_sync::rcu::{self, RcuBox};
 
 use crate::support::*;
@@ -67,8 +67,9 @@ fn a_grace_period_waits_for_readers() {
 
 /// Nothing ticks, so a CPU that was not asked would never answer.
 fn idle_cpus_do_not_hold_up_a_grace_period() {
-    let ticks =
-        || pawl_kernel::smp::online().iter().skip(1).map(time::interrupt_count).sum::<u64>();
+    let ticks = || {
+        pawl_kernel::base::cpus::online().iter().skip(1).map(sched::timer_interrupts).sum::<u64>()
+    };
     rcu::barrier::<Kernel>();
     let before = ticks();
     (0..100).for_each(|_| rcu::synchronize::<Kernel>());

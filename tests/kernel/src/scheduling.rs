@@ -6,6 +6,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use pawl_abi::info::ThreadState;
 use pawl_abi::{CpuId, CpuSet, Error, Priority};
+use pawl_kernel::base::cpus;
 use pawl_kernel::mm::Ref;
 use pawl_kernel::sched::{self, Spec, Thread};
 use pawl_kernel::sync::*;
@@ -75,7 +76,7 @@ fn keep_the_rule(threads: &[Ref<Thread>], cpus: CpuSet) -> bool {
 
 /// Nothing ticks, and nothing else happens on those CPUs, so a breach would last for ever.
 fn no_thread_waits_while_a_cpu_runs_something_lower() {
-    let (others, mut random) = (smp::online().without(CpuId::BOOT), Random(3));
+    let (others, mut random) = (cpus::online().without(CpuId::BOOT), Random(3));
     if others.is_empty() {
         return;
     }
@@ -143,7 +144,7 @@ fn threads_end_in_any_state_and_leak_nothing() {
     for _ in 0..40 {
         scope(|scope| {
             let threads = bodies.map(|body| {
-                scope.spawn(Spec { affinity: random.subset(smp::online()), ..at(10) }, body)
+                scope.spawn(Spec { affinity: random.subset(cpus::online()), ..at(10) }, body)
             });
             time::sleep_for(micros(random.below(300)));
             threads.iter().for_each(|thread| thread.kill());

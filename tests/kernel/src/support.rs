@@ -10,11 +10,11 @@ use core::time::Duration;
 
 use pawl_abi::info::ThreadState;
 use pawl_abi::{CpuId, Instant, Priority};
+use pawl_kernel::base::cpus;
 use pawl_kernel::mm::{Ref, frame};
-use pawl_kernel::sched::{self, Spec, Thread};
-use pawl_kernel::smp;
+use pawl_kernel::sched::{self, Spec, Thread, Timer};
 use pawl_kernel::sync::{IrqGuard, Kernel, SpinLock, Wait};
-use pawl_kernel::time::{self, Timer};
+use pawl_kernel::{smp, time};
 
 macro_rules! println {
     ($($text:tt)*) => { pawl_kernel::print(format_args!($($text)*)) };
@@ -40,7 +40,7 @@ pub fn within(duration: Duration) -> Wait {
 }
 
 pub fn cpus() -> usize {
-    smp::online().len()
+    cpus::online().len()
 }
 
 /// CPU `index`, counted round those that are online.
@@ -91,7 +91,7 @@ impl<'env> Scope<'env> {
 
 /// Runs `body` in a thread on each CPU at once.
 pub fn on_every_cpu(body: impl Fn() + Sync) {
-    scope(|scope| smp::online().iter().for_each(|cpu| drop(scope.spawn(at(10).on(cpu), &body))));
+    scope(|scope| cpus::online().iter().for_each(|cpu| drop(scope.spawn(at(10).on(cpu), &body))));
 }
 
 pub fn join(thread: &Thread) {
@@ -182,10 +182,10 @@ pub fn under_interrupts<R>(interval: Duration, handler: fn(), body: impl FnOnce(
         }
     }
     *JOB.lock_irq() = Some((interval, handler));
-    smp::call(smp::online(), &|| TIMERS.of(this_cpu()).start(Instant::ZERO));
+    smp::call(cpus::online(), &|| TIMERS.of(this_cpu()).start(Instant::ZERO));
     let result = body();
     *JOB.lock_irq() = None;
-    smp::call(smp::online(), &|| _ = TIMERS.of(this_cpu()).cancel(&IrqGuard::enter()));
+    smp::call(cpus::online(), &|| _ = TIMERS.of(this_cpu()).cancel(&IrqGuard::enter()));
     result
 }
 

@@ -7,9 +7,10 @@ use core::sync::atomic::{AtomicU64, AtomicUsize};
 use core::time::Duration;
 
 use pawl_abi::Instant;
+use pawl_kernel::base::cpus;
+use pawl_kernel::sched::{self, Timer};
 use pawl_kernel::sync::*;
-use pawl_kernel::time::{self, Timer};
-use pawl_kernel::{sched, smp};
+use pawl_kernel::time;
 use pawl_sync::spin::{Algorithm, Mcs, Queued, Ticket};
 
 use crate::support::*;
@@ -63,12 +64,12 @@ fn idle_cpus_take_no_timer_interrupts() {
         semaphore.up();
     });
     free_memory();
-    let counts = || smp::online().iter().skip(1).map(time::interrupt_count).collect::<Vec<_>>();
-    let (before, own) = (counts(), time::interrupt_count(cpu(0)));
+    let counts = || cpus::online().iter().skip(1).map(sched::timer_interrupts).collect::<Vec<_>>();
+    let (before, own) = (counts(), sched::timer_interrupts(cpu(0)));
     time::sleep_for(millis(1000));
     assert_eq!(counts(), before);
     // Calibration is not exact, so the timer may come once too early.
-    assert!(time::interrupt_count(cpu(0)) - own <= 2);
+    assert!(sched::timer_interrupts(cpu(0)) - own <= 2);
 }
 
 fn ten_thousand_timers_cost_little_and_expire_in_order() {

@@ -8,11 +8,11 @@ use anyhow::{Result, ensure};
 use super::Context;
 use crate::builder::{Metadata, select_guest_profile};
 use crate::setup::{Float, Need, Toolchain, host_cargo};
-use crate::{host, portability};
+use crate::{host, layers, portability};
 
 const DENY_WARNINGS: [&str; 3] = ["--", "--deny", "warnings"];
 
-/// Check formatting, lints for host and bare metal, documentation and portability
+/// Check formatting, lints for host and bare metal, documentation, portability and the kernel's layers
 #[derive(clap::Args)]
 pub struct Args {}
 
@@ -40,6 +40,13 @@ impl Args {
                 ));
             }
             failed.extend((!breaches.is_empty()).then_some("portability"));
+
+            host::progress("Checking", "the kernel's layers");
+            let breaches = layers::breaches(project)?;
+            for breach in &breaches {
+                host::note(format_args!("error: {breach}: see kernel/src/lib.rs"));
+            }
+            failed.extend((!breaches.is_empty()).then_some("the kernel's layers"));
         }
         ensure!(failed.is_empty(), "these checks failed: {}", failed.join("; "));
         host::progress("Finished", "all checks");

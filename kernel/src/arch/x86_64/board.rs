@@ -11,7 +11,7 @@ use x86::io::{inb, inl, inw, outb, outl, outw};
 
 use super::firmware::{self, Firmware};
 use super::{lapic, paging};
-use crate::mm::Access;
+use crate::base::Access;
 
 const UART: u16 = *Device::Console.ports().start();
 const UART_INTERRUPTS: u16 = UART + 1;
@@ -201,46 +201,14 @@ pub fn is_kernel_device(range: &Range<u64>) -> bool {
     range.end > board.limit || can_interrupt || io_apics.chain([board.local_apic]).any(shares_page)
 }
 
-/// Reads `width` bytes, 1, 2 or 4, from I/O space.
-///
-/// # Safety
-/// The ports must have been granted to the process that asks.
-#[inline]
-pub unsafe fn read_port(port: u16, width: u8) -> u32 {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match width {
-            1 => inb(port).into(),
-            2 => inw(port).into(),
-            _ => inl(port),
-        }
-    }
-}
-
 /// Whether no other CPU may touch a device during a write to `port`.
 ///
 /// A write to PCI configuration space can add a BAR to the address map or take one out. TCG 7.2 then
 /// renumbers the map's regions before the other CPUs have forgotten the old numbers, so that their
 /// accesses go to a neighbouring device: one meant for the I/O APIC reaches the HPET.
 #[inline]
-pub fn must_write_alone(port: u16) -> bool {
+pub(super) fn must_write_alone(port: u16) -> bool {
     PCI_DATA.contains(&port) && BOARD.get().is_some_and(|board| board.is_emulated)
-}
-
-/// Writes `width` bytes, 1, 2 or 4, to I/O space.
-///
-/// # Safety
-/// As for [`read_port`].
-#[inline]
-pub unsafe fn write_port(port: u16, width: u8, value: u32) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match width {
-            1 => outb(port, value as u8),
-            2 => outw(port, value as u16),
-            _ => outl(port, value),
-        }
-    }
 }
 
 /// Asks the board to switch off (ACPI 16.1.7), and returns whether it knows how.

@@ -8,7 +8,7 @@ use x86::io::{inb, inl, outb};
 use super::firmware::Firmware;
 use super::lapic::Register;
 use super::paging;
-use crate::mm::Access;
+use crate::base::{Access, ram};
 
 // Written before any other CPU starts, so `Relaxed` pairs with nothing.
 static TICKS_PER_SECOND: AtomicU64 = AtomicU64::new(0);
@@ -57,8 +57,8 @@ enum Reference {
 
 impl Reference {
     fn hpet(address: u64) -> Option<Self> {
-        let is_sane = address.is_multiple_of(8)
-            && !crate::mm::overlaps_ram(&(address..address.checked_add(0x100)?));
+        let is_sane =
+            address.is_multiple_of(8) && !ram::overlaps(&(address..address.checked_add(0x100)?));
         let registers =
             paging::map_physical(is_sane.then_some(address)?, 0x100, Access::KERNEL_DEVICE)
                 .ok()?

@@ -6,7 +6,7 @@ use core::cell::Cell;
 use x86::bits64::rflags::RFlags;
 
 use super::cpu;
-use crate::mm::VirtAddr;
+use crate::base::VirtAddr;
 
 /// What is kept of a thread that is not running. The rest is on its stack.
 pub struct Context {

@@ -14,7 +14,6 @@ use x86::cpuid::CpuId as Features;
 use x86::msr::{IA32_GS_BASE, IA32_KERNEL_GSBASE, wrmsr};
 
 use super::lapic;
-use crate::sched::preempt;
 
 #[repr(C, align(64))]
 pub(super) struct Local {
@@ -55,7 +54,7 @@ pub(super) unsafe fn init(cpu: CpuId) {
     let local = local(cpu);
     // SAFETY: nothing else uses this CPU's data yet.
     unsafe {
-        *local.counter.get() = preempt::COUNTER_AT_START;
+        *local.counter.get() = crate::boot::COUNTER_AT_START;
         *local.index.get() = cpu.index() as u32;
         wrmsr(IA32_GS_BASE, core::ptr::from_ref(local).expose_provenance() as u64);
         wrmsr(IA32_KERNEL_GSBASE, 0);
@@ -200,7 +199,7 @@ pub(super) fn skip_halt(rip: &mut u64) {
     }
 }
 
-/// Sleeps with interrupts masked until an [`Ipi::Kick`](crate::smp::Ipi::Kick) arrives, or has.
+/// Sleeps with interrupts masked until an [`Ipi::Kick`](crate::base::Ipi::Kick) arrives, or has.
 pub fn halt_until_kicked() {
     // SAFETY: the only handlers that can run are those that touch nothing.
     lapic::accepting_only_kicks(|| unsafe { halt_until_interrupt() });

@@ -11,7 +11,7 @@ use x86::irq::{
 use x86::segmentation::SegmentSelector;
 
 use super::{cpu, trap};
-use crate::mm::VirtAddr;
+use crate::base::VirtAddr;
 
 // `syscall` and `sysret` fix this order. The kernel's code has the same selector as in `entry.s`.
 pub const KERNEL_CODE: u16 = 0x08;
@@ -52,7 +52,7 @@ fn tss_descriptor(address: u64) -> [u64; 2] {
 }
 
 /// Loads the tables on this CPU, with the tops of its two emergency stacks.
-pub fn load(nmi_stack: VirtAddr, fault_stack: VirtAddr) {
+pub fn load([nmi_stack, fault_stack]: [VirtAddr; 2]) {
     let local = cpu::local(cpu::id());
     let idt = IDT.call_once(|| core::array::from_fn(|vector| gate(vector as u8)));
     let mut tss = TaskStateSegment::new();

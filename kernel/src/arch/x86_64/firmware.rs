@@ -5,8 +5,8 @@ use pawl_firmware::{Error, RSDP_SIZE, Root};
 use spin::Once;
 
 use super::paging;
+use crate::base::Access;
 use crate::boot::refuse;
-use crate::mm::Access;
 use crate::sync::SpinLock;
 
 /// Where a BIOS leaves the RSDP (ACPI 6.5, section 5.2.5.1).

@@ -11,9 +11,7 @@ use pawl_madt::{self as madt, Topology};
 use spin::Once;
 
 use super::{board, cpu, firmware, lapic, paging, trap};
-use crate::irq::{Vector, Wiring};
-use crate::mm::Access;
-use crate::smp;
+use crate::base::{Access, Vector, Wiring, cpus, ram};
 use crate::sync::SpinLock;
 
 const VERSION: u32 = 1;
@@ -62,7 +60,7 @@ impl IoApic {
 
     fn probe(entry: &madt::IoApic) -> Option<Self> {
         let is_sane = entry.address.is_multiple_of(16)
-            && !crate::mm::overlaps_ram(&(entry.address.into()..u64::from(entry.address) + 0x20));
+            && !ram::overlaps(&(entry.address.into()..u64::from(entry.address) + 0x20));
         let registers = paging::map_physical(
             is_sane.then_some(entry.address)?.into(),
             0x20,
@@ -200,7 +198,7 @@ impl Pin {
 
     /// Whether one interrupt can be delivered to each of `cpus`. Several need logical ids.
     pub fn can_reach_all(cpus: CpuSet) -> bool {
-        !cpus.has_several() || lapic::logical_ids(smp::online()).destination(cpus).is_some()
+        !cpus.has_several() || lapic::logical_ids(cpus::online()).destination(cpus).is_some()
     }
 
     /// Delivers to each of `cpus`, which [can be reached](Self::can_reach_all), and are one for
@@ -209,7 +207,7 @@ impl Pin {
     /// An edge is lost on a masked input, so the entry stays live, and names a CPU after every write.
     pub fn route(&mut self, delivery: Delivery, cpus: CpuSet) {
         const REACHABLE: &str = "the CPUs can be reached";
-        let (logical, ids) = (cpus.has_several(), || lapic::logical_ids(smp::online()));
+        let (logical, ids) = (cpus.has_several(), || lapic::logical_ids(cpus::online()));
         if self.low.get_bit(LOGICAL) != logical {
             self.write_destination(ids().bridge().expect(REACHABLE).into());
         }

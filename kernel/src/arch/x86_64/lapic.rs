@@ -11,9 +11,8 @@ use x86::msr::{IA32_APIC_BASE, rdmsr, wrmsr};
 
 use super::paging::{self, PageTable};
 use super::{board, cpu, trap};
+use crate::base::{Access, Ipi, PhysAddr, VirtAddr, cpus};
 use crate::boot::refuse;
-use crate::mm::{Access, Account, PhysAddr, VirtAddr};
-use crate::smp::Ipi;
 
 /// A constant address, so that an access is one instruction.
 const BASE: usize = 0xffff_ffff_ff00_0000;
@@ -52,10 +51,10 @@ impl Register {
 
     #[inline(always)]
     pub fn write(self, value: u32) {
-        crate::latency::stop_clock();
         // SAFETY: `map` has run, and every vector has a handler.
-        unsafe { ((BASE + self as usize) as *mut u32).write_volatile(value) };
-        crate::latency::tick();
+        crate::trap::writing_controller(|| unsafe {
+            ((BASE + self as usize) as *mut u32).write_volatile(value)
+        });
     }
 }
 
@@ -71,7 +70,7 @@ pub(super) fn map(address_in_table: u64) -> Result<(), Error> {
             VirtAddr::new(BASE),
             PhysAddr::new(address),
             Access::KERNEL_DEVICE,
-            Account::kernel(),
+            paging::kernel_frames(),
         )
     }
 }
@@ -190,7 +189,7 @@ pub fn send(cpu: CpuId, ipi: Ipi) {
 
 /// Sends an NMI to every other online CPU.
 pub fn stop_others() {
-    for cpu in crate::smp::online().without(cpu::id()).iter() {
+    for cpu in cpus::online().without(cpu::id()).iter() {
         issue_to(cpu::hardware_id(cpu), DELIVER_NMI);
     }
 }

@@ -12,21 +12,18 @@ pub mod ioapic;
 pub mod lapic;
 mod machine_check;
 pub mod paging;
+pub mod ports;
 pub mod smp;
 pub mod trap;
 pub mod user;
 
-use crate::boot::BootInfo;
-use crate::mm::OrRefuse;
-use crate::mm::stack;
+use crate::base::VirtAddr;
+use crate::boot::OrRefuse;
 
-/// Sets up the boot CPU and the board, once frames can be allocated. Interrupts stay off.
-///
-/// On the way it calls [`mm::init`](crate::mm::init), as soon as all of memory is mapped.
-pub fn init(info: &BootInfo) {
-    paging::init(info).or_refuse();
-    crate::mm::init().or_refuse();
-    descriptors::load(stack::permanent().or_refuse(), stack::permanent().or_refuse());
+/// Sets up the boot CPU and the board, once there is a heap. Interrupts stay off. The stacks are for the
+/// exceptions that can strike where the present one is of no use.
+pub fn init(emergency_stacks: [VirtAddr; 2]) {
+    descriptors::load(emergency_stacks);
     init_features();
     let firmware = firmware::read();
     board::init(firmware);

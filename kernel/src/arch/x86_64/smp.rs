@@ -3,16 +3,14 @@
 use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
+use pawl_abi::CpuId;
 use pawl_abi::syscall::PAGE_SIZE;
-use pawl_abi::{CpuId, Error};
 use pawl_sync::atomic::{AtomicU8, AtomicUsize};
 use spin::Once;
 
-use super::{cpu, descriptors, firmware, lapic};
-use crate::boot::BootInfo;
-use crate::mm::{PhysAddr, VirtAddr, stack};
+use super::{clock, cpu, descriptors, firmware, lapic};
+use crate::base::{BootInfo, PhysAddr, VirtAddr};
 use crate::sync::IrqGuard;
-use crate::time;
 
 /// What real mode can address. The kernel takes nothing from it but the trampoline's page.
 pub(super) const LOW_MEMORY: u64 = 1 << 20;
@@ -47,11 +45,15 @@ pub fn secondary_cpus() -> impl Iterator<Item = u32> {
     ids.filter(|&id| id != cpu::hardware_id(CpuId::BOOT))
 }
 
+fn ticks_after(duration: Duration) -> u64 {
+    clock::ticks() + clock::ticks_per_second() / 1_000_000 * duration.as_micros() as u64
+}
+
 /// Keeps the CPU, which has nothing else to do yet. Under icount that keeps a boot exactly repeatable:
 /// QEMU skips idle time from another host thread.
 fn wait(duration: Duration) {
-    let end = time::now() + duration;
-    while time::now() < end {
+    let end = ticks_after(duration);
+    while clock::ticks() < end {
         (0..1000).for_each(|round| _ = core::hint::black_box(round));
         core::hint::spin_loop();
     }
@@ -70,7 +72,15 @@ pub fn prepare(hardware_ids: impl Iterator<Item = u32>) {
 
 /// Has a CPU call `boot::start_secondary_cpu` as `cpu`. It returns once
 /// that is bound to happen, or else says why it will not. The next call must wait until it has.
-pub fn start(hardware_id: u32, cpu: CpuId) -> Result<(), &'static str> {
+///
+/// The CPU runs on the first of `stacks`, and keeps the others for emergencies. After a failure they are
+/// unused. While a CPU is slow to answer, this waits with `sleep`.
+pub fn start(
+    hardware_id: u32,
+    cpu: CpuId,
+    stacks: [VirtAddr; 3],
+    sleep: fn(Duration),
+) -> Result<(), &'static str> {
     if hardware_id >= BROADCAST {
         return Err("xAPIC cannot address it");
     }
@@ -79,25 +89,21 @@ pub fn start(hardware_id: u32, cpu: CpuId) -> Result<(), &'static str> {
     let length = &raw const trampoline_end as usize - code as usize;
     // SAFETY: the page is mapped, and kept from the frame allocator.
     unsafe { PhysAddr::new(page).as_ptr::<u8>().copy_from(code, length) };
-    let new_stack = || stack::permanent().map(VirtAddr::get).map_err(|_: Error| "out of memory");
-    // Those of a CPU that did not answer serve the next.
-    for slot in EMERGENCY_STACKS.iter().filter(|slot| slot.load(SeqCst) == 0) {
-        slot.store(new_stack()?, SeqCst);
-    }
+    EMERGENCY_STACKS.iter().zip(&stacks[1..]).for_each(|(slot, top)| slot.store(top.get(), SeqCst));
     GUEST.store(cpu.index() as u8, SeqCst);
-    INVITATION.store(new_stack()?, SeqCst);
+    INVITATION.store(stacks[0].get(), SeqCst);
 
-    let give_up = time::now() + PATIENCE;
+    let give_up = ticks_after(PATIENCE);
     let mut delay = Duration::from_micros(200);
     // A CPU that has started ignores further start-up IPIs.
-    while INVITATION.load(SeqCst) != 0 && time::now() < give_up {
+    while INVITATION.load(SeqCst) != 0 && clock::ticks() < give_up {
         let irq = IrqGuard::enter();
         lapic::send_start_up(hardware_id, (page / PAGE_SIZE as u64) as u8);
         drop(irq);
         if delay < Duration::from_millis(1) {
             wait(delay)
         } else {
-            time::sleep_for(delay)
+            sleep(delay)
         }
         delay += delay / 4;
     }
@@ -112,9 +118,7 @@ pub fn start(hardware_id: u32, cpu: CpuId) -> Result<(), &'static str> {
 pub(super) extern "C" fn start_secondary_cpu() -> ! {
     // SAFETY: this is the CPU's first step.
     unsafe { cpu::init(CpuId::wrapping(GUEST.load(SeqCst).into())) };
-    let [nmi_stack, fault_stack] =
-        EMERGENCY_STACKS.each_ref().map(|top| VirtAddr::new(top.swap(0, SeqCst)));
-    descriptors::load(nmi_stack, fault_stack);
+    descriptors::load(EMERGENCY_STACKS.each_ref().map(|top| VirtAddr::new(top.load(SeqCst))));
     super::init_features();
     lapic::init(&firmware::get().topology);
     crate::boot::start_secondary_cpu()

@@ -6,8 +6,8 @@ use pawl_abi::syscall::LOCK_CONTENDED;
 use super::{Futexes, Kind, Table};
 use crate::ipc::{SUCCESS, outcome};
 use crate::mm::UserWord;
+use crate::sched;
 use crate::sync::{IrqGuard, Wait};
-use crate::trap;
 
 impl Futexes {
     fn sleep_if(
@@ -24,9 +24,9 @@ impl Futexes {
             if word.load()? != expected || !table.is_listed(turnstile) {
                 return Err(Error::Changed);
             }
-            let line = turnstile.queues[0].lock(irq);
+            let queue = turnstile.queues[0].lock(irq);
             drop(table);
-            outcome(line.wait(wait, 0))
+            outcome(queue.wait(wait, 0))
         })
     }
 
@@ -39,7 +39,7 @@ impl Futexes {
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
         self.sleep_if(word, expected, wait, irq)?;
-        if trap::is_killed_on_the_way_out(irq) {
+        if sched::is_killed_on_the_way_out(irq) {
             self.wake(word, false, irq);
         }
         Ok(())
@@ -75,10 +75,10 @@ impl Futexes {
             self.leave(turnstile, irq);
             return woken;
         }
-        let mut line = turnstile.queues[0].lock(irq);
-        let waiter = line.take_first();
-        update(!line.is_empty());
-        drop(line);
+        let mut queue = turnstile.queues[0].lock(irq);
+        let waiter = queue.take_first();
+        update(!queue.is_empty());
+        drop(queue);
         drop(table);
         waiter.map(|waiter| waiter.with_note(SUCCESS).wake(irq)).is_some().into()
     }

@@ -22,14 +22,14 @@ mod rwlock;
 mod semaphore;
 mod table;
 
-pub use owner::FutexUser;
+pub(super) use owner::FutexUser;
 use pawl_abi::futex::CONTENDED;
 use pawl_abi::{Error, Handle};
 use table::Table;
 pub use table::{Futexes, Turnstile};
 
 use super::outcome;
-use crate::diagnosis::{deadlock, is_client};
+use crate::ipc::deadlock::{self, is_client};
 use crate::sched;
 use crate::sync::{IrqGuard, Wait};
 
@@ -78,7 +78,7 @@ fn owner_in(word: u64) -> Option<Handle> {
 
 #[inline(always)]
 fn own_handle() -> u64 {
-    sched::current().user.handle().into()
+    sched::current().ipc.futex.handle().into()
 }
 
 /// Repeats `step` for as long as a word changes under it. Other threads can keep that up, so it must
@@ -118,10 +118,10 @@ impl Futexes {
                 return Err(Error::OwnerDied);
             }
             let Attempt::Wait { queue, note, owner } = attempt(&table, irq)? else { return Ok(()) };
-            let owner = owner.map(|owner| table.find_owner(owner, irq)).transpose()?;
+            let owner = owner.map(|owner| table.find_owner(owner)).transpose()?;
             if turnstile.kind() == Kind::Monitor {
                 // Waking a throttled owner is enough for one step.
-                if owner.is_some_and(|owner| owner.expedite(owner.user.process().cpus(), irq)) {
+                if owner.is_some_and(|owner| owner.expedite(owner.ipc.domain().cpus, irq)) {
                     return Err(Error::Changed);
                 }
             } else if let Some(since) = table.begin_waiting(turnstile, wait)
@@ -148,11 +148,11 @@ impl Futexes {
                 }
                 table.set_owner(turnstile, owner, irq);
             }
-            let mut line = turnstile.queues[queue].lock(irq);
+            let mut queue = turnstile.queues[queue].lock(irq);
             // SAFETY: a thread gives up its turnstiles before it ends.
-            unsafe { line.set_owner(table.owner(turnstile)) };
+            unsafe { queue.set_owner(table.owner(turnstile)) };
             drop(table);
-            outcome(line.wait(wait, note))
+            outcome(queue.wait(wait, note))
         };
         irq.pause();
         sched::with_timeout(wait.deadline(), irq, |irq| persist(irq, step))

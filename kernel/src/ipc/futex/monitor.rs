@@ -14,7 +14,6 @@ use crate::ipc::SUCCESS;
 use crate::mm::UserPair;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Wait};
-use crate::trap;
 
 impl Futexes {
     /// Enters once `condition`, 1 or 2, holds, or with 0 as soon as the monitor is free. Each has the
@@ -48,7 +47,7 @@ impl Futexes {
                 })
             })
         })?;
-        if trap::is_killed_on_the_way_out(irq) {
+        if sched::is_killed_on_the_way_out(irq) {
             _ = word.load().and_then(|seen| self.leave_monitor(word, seen & CONDITIONS, irq));
         }
         Ok(())
@@ -89,8 +88,8 @@ impl Futexes {
         }
         let (mut best, mut marks, mut others_wait) = (None, 0, false);
         for (condition, queue) in (0..).zip(&turnstile.queues) {
-            let line = queue.lock(irq);
-            let Some((task, arrival)) = line.first() else { continue };
+            let queue = queue.lock(irq);
+            let Some((task, arrival)) = queue.first() else { continue };
             let rank = (task.priority(), core::cmp::Reverse(arrival), condition);
             others_wait |= marks != 0 || best.is_some();
             marks |= awaited(condition);
@@ -103,23 +102,23 @@ impl Futexes {
             table.pass_ownership(turnstile, None, irq);
             return Ok(());
         };
-        let mut line = turnstile.queues[condition as usize].lock(irq);
+        let mut queue = turnstile.queues[condition as usize].lock(irq);
         // It may have given up since.
-        let next = line.take_first().ok_or(Error::Changed)?;
-        if line.is_empty() {
+        let next = queue.take_first().ok_or(Error::Changed)?;
+        if queue.is_empty() {
             marks &= !awaited(condition);
         }
-        others_wait |= !line.is_empty();
-        drop(line);
-        let heir = Thread::of(next.task());
+        others_wait |= !queue.is_empty();
+        drop(queue);
+        let successor = Thread::of(next.task());
         let contended = if others_wait { CONTENDED } else { 0 };
         // While the monitor has an owner, only a faulty program changes the word.
-        let new = u64::from(heir.user.handle()) | contended | conditions | marks;
+        let new = u64::from(successor.ipc.futex.handle()) | contended | conditions | marks;
         let result = word.replace(held, new).map_err(|_| Error::BadAddress);
         if result.is_ok() {
-            table.pass_ownership(turnstile, others_wait.then_some(heir), irq);
+            table.pass_ownership(turnstile, others_wait.then_some(successor), irq);
             if others_wait {
-                heir.expedite(heir.user.process().cpus(), irq);
+                successor.expedite(successor.ipc.domain().cpus, irq);
             }
         }
         drop(table);

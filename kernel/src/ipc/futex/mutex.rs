@@ -8,11 +8,10 @@ use crate::ipc::SUCCESS;
 use crate::mm::UserWord;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Wait};
-use crate::trap;
 
 impl Futexes {
     pub fn lock_mutex(&self, word: UserWord, wait: Wait, irq: &mut IrqGuard) -> Result<(), Error> {
-        let me = sched::current().user.handle();
+        let me = sched::current().ipc.futex.handle();
         self.with(Kind::Mutex, word.address(), irq, |turnstile, irq| {
             self.acquire(turnstile, wait, irq, &|_, irq| {
                 let seen = word.load()?;
@@ -28,7 +27,7 @@ impl Futexes {
                 Ok(Attempt::Wait { queue: 0, note: 0, owner: Some(owner) })
             })
         })?;
-        if trap::is_killed_on_the_way_out(irq) {
+        if sched::is_killed_on_the_way_out(irq) {
             _ = self.unlock_mutex(word, irq);
             return Err(Error::Interrupted);
         }
@@ -38,24 +37,27 @@ impl Futexes {
     /// Hands the mutex, which the caller must own, to its highest waiter, or frees it.
     pub fn unlock_mutex(&self, word: UserWord, irq: &mut IrqGuard) -> Result<(), Error> {
         let (table, held) = (self.lock(irq), word.load()?);
-        if held & !LOCK_CONTENDED != sched::current().user.handle() {
+        if held & !LOCK_CONTENDED != sched::current().ipc.futex.handle() {
             return Err(Error::Denied);
         }
         // While the mutex has an owner, only a faulty program changes the word.
         let Some(turnstile) = table.find(Kind::Mutex, word.address()) else {
             return word.replace(held, 0);
         };
-        let mut line = turnstile.queues[0].lock(irq);
-        let next = line.take_first();
-        let heir = next.as_ref().map(|next| Thread::of(next.task()));
-        let contended = if line.is_empty() { 0 } else { LOCK_CONTENDED };
-        let result = word.replace(held, heir.map_or(0, |heir| heir.user.handle()) | contended);
+        let mut queue = turnstile.queues[0].lock(irq);
+        let next = queue.take_first();
+        let successor = next.as_ref().map(|next| Thread::of(next.task()));
+        let contended = if queue.is_empty() { 0 } else { LOCK_CONTENDED };
+        let result = word.replace(
+            held,
+            successor.map_or(0, |successor| successor.ipc.futex.handle()) | contended,
+        );
         if result.is_ok() || contended == 0 {
-            table.record_owner(turnstile, heir.filter(|_| contended != 0));
+            table.record_owner(turnstile, successor.filter(|_| contended != 0));
             // SAFETY: a thread gives up its turnstiles before it ends.
-            unsafe { line.set_owner(table.owner(turnstile)) };
+            unsafe { queue.set_owner(table.owner(turnstile)) };
         }
-        drop(line);
+        drop(queue);
         drop(table);
         let note = result.err().map_or(SUCCESS, |_| Error::BadAddress as usize);
         next.into_iter().for_each(|next| next.with_note(note).wake(irq));

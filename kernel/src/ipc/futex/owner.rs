@@ -14,13 +14,13 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use intrusive_collections::{LinkedList, LinkedListLink, UnsafeRef, intrusive_adapter};
-use pawl_abi::{Error, Handle, Instant, Rights};
-use pawl_sync::atomic::AtomicUsize;
+use pawl_abi::{Error, Handle, Instant};
+use pawl_sched::trie::Node;
+use pawl_sync::atomic::{AtomicU32, AtomicUsize};
 
 use super::{Futexes, Kind, Table, Turnstile, owner_in};
-use crate::diagnosis::is_client;
+use crate::ipc::deadlock::is_client;
 use crate::mm::{UserAddr, UserWord};
-use crate::object::current_process;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Task, Wait};
 use crate::time;
@@ -28,7 +28,14 @@ use crate::time;
 intrusive_adapter!(Owned = UnsafeRef<Turnstile>: Turnstile { owned => LinkedListLink });
 
 /// A thread's part in its process's futexes. The lock of their table guards it.
+#[repr(C)]
 pub struct FutexUser {
+    /// Its place among the threads that a word can name. First, so that a pointer to it is one to this.
+    pub(super) node: Node,
+    /// Its handle, which is what such a word holds. It is set before anyone else knows the thread, so
+    /// `Relaxed` pairs with nothing.
+    handle: AtomicU32,
+    pub(super) thread: Cell<Option<NonNull<Thread>>>,
     /// The turnstiles that it inherits from.
     owned: UnsafeCell<LinkedList<Owned>>,
     /// The address of the lock that it waits for, or 0. Only [`is_waiting`](Self::is_waiting) reads it
@@ -42,11 +49,24 @@ pub struct FutexUser {
 impl FutexUser {
     pub const fn new() -> Self {
         Self {
+            node: Node::new(),
+            handle: AtomicU32::new(0),
+            thread: Cell::new(None),
             owned: UnsafeCell::new(LinkedList::new(Owned::NEW)),
             awaited: AtomicUsize::new(0),
             since: Cell::new(0),
             deadline: Cell::new(Instant::NEVER),
         }
+    }
+
+    /// The thread's handle in its own process.
+    #[inline(always)]
+    pub fn handle(&self) -> u32 {
+        self.handle.load(Relaxed)
+    }
+
+    pub fn set_handle(&self, handle: u32) {
+        self.handle.store(handle, Relaxed);
     }
 
     #[inline(always)]
@@ -63,19 +83,11 @@ impl FutexUser {
 
 impl Table<'_> {
     /// The thread that a word names as its owner, which cannot end while the table is locked.
-    pub fn find_owner(&self, handle: Handle, irq: &IrqGuard) -> Result<&Thread, Error> {
-        if handle.raw() == sched::current().user.handle() {
+    pub fn find_owner(&self, handle: Handle) -> Result<&Thread, Error> {
+        if handle.raw() == sched::current().ipc.futex.handle() {
             return Err(Error::Deadlock);
         }
-        self.find_thread(handle, irq).ok_or(Error::OwnerDied)
-    }
-
-    fn find_thread(&self, handle: Handle, irq: &IrqGuard) -> Option<&Thread> {
-        let alive = |thread: &Thread| (!thread.user.is_exiting()).then(|| NonNull::from(thread));
-        let handles = &current_process().handles;
-        let thread = handles.with(handle.raw(), irq, |held| Ok(alive(held.thread(Rights::NONE)?)));
-        // SAFETY: a thread marks itself as exiting, and then takes the table's lock before it ends.
-        thread.ok()?.map(|thread| unsafe { thread.as_ref() })
+        self.find_thread(handle).ok_or(Error::OwnerDied)
     }
 
     /// The task that inherits from a turnstile's waiters.
@@ -125,10 +137,10 @@ impl Table<'_> {
         // SAFETY: the lock is held, and a turnstile is in the list of its owner and in no other.
         unsafe {
             if let Some(former) = former {
-                (*former.as_ref().user.futex.owned.get()).cursor_mut_from_ptr(turnstile).remove();
+                (*former.as_ref().ipc.futex.owned.get()).cursor_mut_from_ptr(turnstile).remove();
             }
             if let Some(owner) = owner {
-                (*owner.user.futex.owned.get()).push_front(UnsafeRef::from_raw(turnstile));
+                (*owner.ipc.futex.owned.get()).push_front(UnsafeRef::from_raw(turnstile));
             }
         }
         true
@@ -136,7 +148,7 @@ impl Table<'_> {
 
     /// Notes that the caller waits at `turnstile`. Returns when it began, unless that was before.
     pub fn begin_waiting(&self, turnstile: &Turnstile, wait: Wait) -> Option<u64> {
-        let me = &sched::current().user.futex;
+        let me = &sched::current().ipc.futex;
         (me.awaited.swap(turnstile.address(), SeqCst) == 0).then(|| {
             me.deadline.set(wait.deadline());
             me.since.set(self.tick());
@@ -145,13 +157,13 @@ impl Table<'_> {
     }
 
     pub fn is_waiting(&self, thread: &Thread) -> bool {
-        thread.user.futex.is_waiting()
+        thread.ipc.futex.is_waiting()
     }
 
     /// The thread, if it has waited since `since` or longer and is not giving up.
-    fn find_stuck(&self, handle: Handle, since: u64, irq: &IrqGuard) -> Option<&Thread> {
-        self.find_thread(handle, irq).filter(|thread| {
-            let state = &thread.user.futex;
+    fn find_stuck(&self, handle: Handle, since: u64) -> Option<&Thread> {
+        self.find_thread(handle).filter(|thread| {
+            let state = &thread.ipc.futex;
             self.is_waiting(thread)
                 && state.since.get() <= since
                 && !thread.is_killed()
@@ -161,8 +173,8 @@ impl Table<'_> {
 
     /// Ends such a thread's wait with `Deadlock`. One that is not yet in its queue will time out.
     fn fail_wait(&self, handle: Handle, since: u64, irq: &mut IrqGuard) {
-        let Some(thread) = self.find_stuck(handle, since, irq) else { return };
-        let address = thread.user.futex.awaited.load(Relaxed);
+        let Some(thread) = self.find_stuck(handle, since) else { return };
+        let address = thread.ipc.futex.awaited.load(Relaxed);
         for kind in [Kind::Mutex, Kind::RwLock] {
             for queue in self.find(kind, address).map_or(&[][..], |at| &at.queues[..kind.queues()])
             {
@@ -190,16 +202,18 @@ impl Futexes {
     /// Breaks the cycle, if the caller, which began to wait at `since`, would wait for itself. Returns
     /// whether the chain goes on through a call or a join instead.
     pub(super) fn look_for_cycle(&self, since: u64, irq: &mut IrqGuard) -> Result<bool, Error> {
-        let Some(me) = Handle::from_raw(sched::current().user.handle()) else { return Ok(false) };
+        let Some(me) = Handle::from_raw(sched::current().ipc.futex.handle()) else {
+            return Ok(false);
+        };
         let (mut waiter, mut first_timed) = (me, None);
         // The chain may lead into a cycle that another thread is about to find.
         for _ in 0..Handle::LIMIT {
             irq.pause();
             let table = self.lock(irq);
-            let Some(thread) = table.find_stuck(waiter, since, irq) else {
-                return Ok(table.find_thread(waiter, irq).is_some_and(|last| is_client(last, irq)));
+            let Some(thread) = table.find_stuck(waiter, since) else {
+                return Ok(table.find_thread(waiter).is_some_and(|last| is_client(last, irq)));
             };
-            let state = &thread.user.futex;
+            let state = &thread.ipc.futex;
             let word = UserAddr(state.awaited.load(Relaxed) as u64).word().and_then(UserWord::load);
             // A thread that has been handed the lock is named in the word until it runs.
             let owner = word.ok().and_then(|word| owner_in(word.into()));
@@ -221,7 +235,7 @@ impl Futexes {
     pub(super) fn abandon_a_lock(&self, irq: &mut IrqGuard) -> bool {
         let (me, table) = (sched::current(), self.lock(irq));
         // SAFETY: the lock is held.
-        let Some(turnstile) = unsafe { &*me.user.futex.owned.get() }.front().get() else {
+        let Some(turnstile) = unsafe { &*me.ipc.futex.owned.get() }.front().get() else {
             return false;
         };
         let turnstile = table.pin(turnstile);

@@ -18,9 +18,8 @@ use crate::ipc::SUCCESS;
 use crate::mm::UserPair;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Kernel, Task, Wait, Wakeup};
-use crate::trap;
 
-type Line<'a> = WaitGuard<'a, Kernel, ()>;
+type LockedQueue<'a> = WaitGuard<'a, Kernel, ()>;
 
 // The queues. Each waiter's note says when it came.
 const WRITERS: usize = 0;
@@ -97,7 +96,7 @@ impl Futexes {
             }
             result
         })?;
-        if trap::is_killed_on_the_way_out(irq) {
+        if sched::is_killed_on_the_way_out(irq) {
             _ = self.unlock_rw(word, irq);
         }
         Ok(())
@@ -170,8 +169,8 @@ struct Claim {
 }
 
 impl Claim {
-    fn of_first(line: &Line) -> Option<Self> {
-        line.first().map(|(task, arrival)| Self { priority: task.priority(), arrival })
+    fn of_first(queue: &LockedQueue) -> Option<Self> {
+        queue.first().map(|(task, arrival)| Self { priority: task.priority(), arrival })
     }
 }
 
@@ -243,7 +242,7 @@ impl Admission<'_> {
     /// Gives a share to the first of `readers`.
     fn admit_reader(
         &self,
-        mut readers: Line,
+        mut readers: LockedQueue,
         seen: u64,
         writers_wait: bool,
     ) -> Result<(Wakeup, Progress), Error> {
@@ -269,16 +268,16 @@ impl Admission<'_> {
             return Ok(Progress::More);
         };
         // SAFETY: the writer waits, and from here on until it is woken.
-        let heir = Thread::of(unsafe { &*ptr::from_ref(chosen) });
-        let held = u64::from(heir.user.handle());
+        let successor = Thread::of(unsafe { &*ptr::from_ref(chosen) });
+        let held = u64::from(successor.ipc.futex.handle());
         self.word.replace(seen, held | CONTENDED)?;
-        let wakeup = writers.take(heir.task());
+        let wakeup = writers.take(successor.task());
         let others_wait = readers_wait || !writers.is_empty();
         drop(writers);
         if !others_wait {
             _ = self.word.replace(held | CONTENDED, held);
         }
-        self.table.pass_ownership(self.turnstile, others_wait.then_some(heir), irq);
+        self.table.pass_ownership(self.turnstile, others_wait.then_some(successor), irq);
         wakeup.into_iter().for_each(|wakeup| wakeup.with_note(SUCCESS).wake(irq));
         Ok(Progress::Done)
     }

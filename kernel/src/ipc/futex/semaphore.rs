@@ -6,8 +6,8 @@ use pawl_abi::futex::{CONTENDED, ONE};
 use super::{Futexes, Kind, persist};
 use crate::ipc::{SUCCESS, outcome};
 use crate::mm::UserPair;
+use crate::sched;
 use crate::sync::{IrqGuard, Wait};
-use crate::{sched, trap};
 
 impl Futexes {
     #[inline(always)]
@@ -27,12 +27,12 @@ impl Futexes {
                 Err(Error::Changed) if !sched::current().is_killed() => continue,
                 Err(error) => break Err(error),
             }
-            let line = turnstile.queues[0].lock(irq);
+            let queue = turnstile.queues[0].lock(irq);
             drop(table);
-            break outcome(line.wake_and_wait(None, wait, 0));
+            break outcome(queue.wake_and_wait(None, wait, 0));
         };
         self.leave(turnstile, irq);
-        if result.is_ok() && trap::is_killed_on_the_way_out(irq) {
+        if result.is_ok() && sched::is_killed_on_the_way_out(irq) {
             _ = self.release_unit(word, irq);
         }
         result
@@ -47,12 +47,12 @@ impl Futexes {
             |irq| {
                 let table = self.lock(irq);
                 if let Some(turnstile) = table.find(Kind::Semaphore, word.address()) {
-                    let mut line = turnstile.queues[0].lock(irq);
-                    if let Some(waiter) = line.take_first() {
-                        if line.is_empty() {
+                    let mut queue = turnstile.queues[0].lock(irq);
+                    if let Some(waiter) = queue.take_first() {
+                        if queue.is_empty() {
                             _ = word.exchange(CONTENDED, 0);
                         }
-                        line.unlock();
+                        queue.unlock();
                         drop(table);
                         waiter.with_note(SUCCESS).wake(irq);
                         return Ok(());

@@ -5,11 +5,11 @@ use core::cell::{Cell, UnsafeCell};
 use core::ptr::NonNull;
 
 use intrusive_collections::{LinkedList, LinkedListLink};
-use pawl_abi::Error;
+use pawl_abi::{Error, Handle};
 use pawl_sched::trie::{Node, Trie};
 
-use super::Kind;
 use super::rwlock::Writers;
+use super::{FutexUser, Kind};
 use crate::mm::{Account, Ref};
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Order, SpinLock, WaitLock};
@@ -77,6 +77,8 @@ impl Turnstile {
 pub struct Futexes {
     lock: SpinLock<()>,
     listed: UnsafeCell<Trie>,
+    /// The threads that have started and are not yet exiting, by handle.
+    threads: UnsafeCell<Trie>,
     spares: Cell<Option<NonNull<Turnstile>>>,
     /// Counts arrivals, so that two of them can be put in order.
     clock: Cell<u64>,
@@ -105,6 +107,16 @@ impl Table<'_> {
     pub fn find(&self, kind: Kind, address: usize) -> Option<&Turnstile> {
         // SAFETY: the lock is held, and the trie holds turnstiles, which the table keeps.
         unsafe { (*self.0.listed.get()).find(kind.key(address)).map(|node| node.cast().as_ref()) }
+    }
+
+    /// The thread that a word names, which cannot end while the table is locked.
+    pub fn find_thread(&self, handle: Handle) -> Option<&Thread> {
+        // SAFETY: the lock is held, and a thread takes it to leave the trie before it ends.
+        unsafe {
+            let user: &FutexUser =
+                (*self.0.threads.get()).find(handle.raw().into())?.cast().as_ref();
+            user.thread.get().map(|thread| thread.as_ref())
+        }
     }
 
     /// Keeps later arrivals from finding a turnstile. They get a new one.
@@ -148,6 +160,7 @@ impl Futexes {
         Self {
             lock: SpinLock::new(()).named("futexes"),
             listed: UnsafeCell::new(Trie::new()),
+            threads: UnsafeCell::new(Trie::new()),
             spares: Cell::new(None),
             clock: Cell::new(0),
         }
@@ -159,17 +172,27 @@ impl Futexes {
         Table(self)
     }
 
-    /// Takes the turnstile that a new thread brings.
-    pub fn admit_thread(&self, turnstile: Ref<Turnstile>) {
-        let irq = IrqGuard::enter();
-        // SAFETY: the table keeps the reference.
-        self.lock(&irq).push_spare(unsafe { Ref::into_raw(turnstile).as_ref() });
+    /// Lets a new thread use the futexes, and takes the turnstile that it brings. The thread must run,
+    /// and call [`dismiss_thread`](Self::dismiss_thread) before it ends.
+    pub fn admit_thread(&self, thread: &Thread, turnstile: Ref<Turnstile>) {
+        let (irq, user) = (IrqGuard::enter(), &thread.ipc.futex);
+        let table = self.lock(&irq);
+        user.thread.set(Some(thread.into()));
+        // SAFETY: the lock is held, and the table keeps the reference.
+        unsafe {
+            (*self.threads.get()).insert(&user.node, user.handle().into());
+            table.push_spare(Ref::into_raw(turnstile).as_ref());
+        }
     }
 
     /// Fails the waits for locks that the calling thread owns, and frees the turnstile that it brought.
-    /// The thread must be marked as exiting.
     pub fn dismiss_thread(&self) {
         let mut irq = IrqGuard::enter();
+        let table = self.lock(&irq);
+        // SAFETY: the lock is held, and `admit_thread` has put the node there.
+        unsafe { (*self.threads.get()).remove(&sched::current().ipc.futex.node) };
+        drop(table);
+        irq.pause();
         while self.abandon_a_lock(&mut irq) {
             irq.pause();
         }
@@ -213,7 +236,7 @@ impl Futexes {
     #[inline(always)]
     pub(super) fn leave(&self, turnstile: &Turnstile, irq: &mut IrqGuard) {
         let table = self.lock(irq);
-        sched::current().user.futex.stop_waiting(&table);
+        sched::current().ipc.futex.stop_waiting(&table);
         turnstile.users.update(|users| users - 1);
         if turnstile.users.get() == 0 {
             if turnstile.owner.get().is_some() {

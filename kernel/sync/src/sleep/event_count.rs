@@ -1,4 +1,4 @@
-//! Waiting for a condition that is tested outside the line's lock.
+//! Waiting for a condition that is tested outside the queue's lock.
 
 use crate::wait::WaitLock;
 use crate::{IrqGuard, Order, Platform, Wait, WaitError};

@@ -23,6 +23,6 @@ use crate::{IrqGuard, Order, Platform, Wait, WaitError, might_sleep};
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn sleep<P: Platform>(wait: Wait) -> WaitError {
     might_sleep::<P>();
-    let line = WaitLock::<P, ()>::new(Order::Fifo, ());
-    line.lock(&mut IrqGuard::enter()).wait(wait, 0).expect_err("nobody else knows this line")
+    let queue = WaitLock::<P, ()>::new(Order::Fifo, ());
+    queue.lock(&mut IrqGuard::enter()).wait(wait, 0).expect_err("nobody else knows this queue")
 }

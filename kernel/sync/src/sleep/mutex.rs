@@ -10,7 +10,7 @@ use crate::sys::{Data, Finally, NotSend};
 use crate::wait::{WaitLock, never_given_up};
 use crate::{IrqGuard, Order, Platform, Task, Wait, WaitError, might_sleep, softirq};
 
-/// Set in the owner's address when it must unlock through the line.
+/// Set in the owner's address when it must unlock through the queue.
 const CONTENDED: usize = 1;
 
 /// A sleeping lock whose owner inherits the priority of its highest waiter, through any chain of
@@ -48,10 +48,10 @@ pub struct MutexGuard<'a, P: Platform, T> {
 }
 
 /// # Invariants
-/// The line has an owner exactly while `CONTENDED` is set, and both change under the line's lock.
+/// The queue has an owner exactly while `CONTENDED` is set, and both change under the queue's lock.
 struct RawMutex<P: Platform> {
     owner: AtomicPtr<Task<P>>,
-    line: WaitLock<P, ()>,
+    queue: WaitLock<P, ()>,
 }
 
 impl<P: Platform> RawMutex<P> {
@@ -70,7 +70,7 @@ impl<P: Platform> RawMutex<P> {
     #[inline(never)]
     fn lock_contended(&self, wait: Wait) -> Result<(), WaitError> {
         let mut irq = IrqGuard::enter();
-        let mut line = self.line.lock(&mut irq);
+        let mut queue = self.queue.lock(&mut irq);
         let claim = |owner: *mut Task<P>| match NonNull::new(owner) {
             None => Some(P::current().as_ptr()),
             Some(_) => Some(owner.map_addr(|address| address | CONTENDED)),
@@ -80,9 +80,9 @@ impl<P: Platform> RawMutex<P> {
         if owner.is_null() {
             return Ok(());
         }
-        // SAFETY: the owner now has to unlock through the line, and its task outlives its mutexes.
-        unsafe { line.set_owner(NonNull::new(owner.map_addr(|address| address & !CONTENDED))) };
-        line.wait(wait, 0).map(drop)
+        // SAFETY: the owner now has to unlock through the queue, and its task outlives its mutexes.
+        unsafe { queue.set_owner(NonNull::new(owner.map_addr(|address| address & !CONTENDED))) };
+        queue.wait(wait, 0).map(drop)
     }
 
     #[inline]
@@ -98,16 +98,16 @@ impl<P: Platform> RawMutex<P> {
     #[inline(never)]
     fn hand_over(&self) {
         let mut irq = IrqGuard::enter();
-        let mut line = self.line.lock(&mut irq);
-        let next = line.take_first();
+        let mut queue = self.queue.lock(&mut irq);
+        let next = queue.take_first();
         let owner = next.as_ref().map(|next| next.as_ptr());
-        let contended = !line.is_empty();
+        let contended = !queue.is_empty();
         // SAFETY: as in `lock_contended`.
-        unsafe { line.set_owner(owner.filter(|_| contended)) };
+        unsafe { queue.set_owner(owner.filter(|_| contended)) };
         let owner = owner.map_or(null_mut(), NonNull::as_ptr);
         // Release: as in `unlock`.
         self.owner.store(owner.map_addr(|address| address | usize::from(contended)), Release);
-        drop(line);
+        drop(queue);
         if let Some(next) = next {
             next.wake(&irq);
         }
@@ -119,8 +119,8 @@ impl<P: Platform, T> Mutex<P, T> {
         /// A mutex that is free.
         #[cfg_attr(feature = "checking", track_caller)]
         pub fn new(value: T) -> Self {
-            let line = WaitLock::new(Order::Priority, ());
-            let raw = RawMutex { owner: AtomicPtr::new(null_mut()), line };
+            let queue = WaitLock::new(Order::Priority, ());
+            let raw = RawMutex { owner: AtomicPtr::new(null_mut()), queue };
             Self { raw, class: Class::new(Kind::Mutex), data: Data::new(value) }
         }
     }

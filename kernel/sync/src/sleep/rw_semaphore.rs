@@ -14,8 +14,8 @@ const WRITER: usize = 1 << (usize::BITS - 1);
 
 /// A sleeping lock for many readers or one writer, in strict order of arrival.
 ///
-/// A writer at the head of the line wakes alone. Readers at the head wake together, up to the first
-/// writer, and a reader that arrives while anyone waits lines up. Holders inherit no priority.
+/// A writer at the head of the queue wakes alone. Readers at the head wake together, up to the first
+/// writer, and a reader that arrives while anyone waits queues up. Holders inherit no priority.
 pub struct RwSemaphore<P: Platform, T> {
     holders: Holders<P>,
     class: Class,
@@ -75,7 +75,7 @@ impl<P: Platform> Holders<P> {
 
     fn admit_waiters(&self, irq: &mut IrqGuard<P>) {
         let mut admitted = Wakeups::default();
-        // None is woken before all are admitted, so none can line up again and prolong this.
+        // None is woken before all are admitted, so none can queue up again and prolong this.
         let preemption = PreemptGuard::<P>::enter();
         loop {
             let mut holders = self.0.lock(irq);
@@ -165,7 +165,7 @@ impl<P: Platform, T> RwSemaphore<P, T> {
 }
 
 impl<'a, P: Platform, T> WriteGuard<'a, P, T> {
-    /// Becomes a reader, with no writer in between, and lets in the readers at the head of the line.
+    /// Becomes a reader, with no writer in between, and lets in the readers at the head of the queue.
     pub fn downgrade(guard: Self) -> ReadGuard<'a, P, T> {
         let lock = ManuallyDrop::new(guard).lock;
         lock.holders.leave(WRITER - READER);

@@ -82,7 +82,7 @@ fn wait_until<P: Platform>(
         if condition() {
             return Ok(());
         }
-        // A stream of wake-ups can keep this waiter from ever joining the line.
+        // A stream of wake-ups can keep this waiter from ever joining the queue.
         wait.check::<P>()?;
         events.wait(seen, wait)?;
     }

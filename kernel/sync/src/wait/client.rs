@@ -1,52 +1,52 @@
 //! Waiting for a particular task, as a caller does for the server that has its request.
 //!
-//! Each task has a line of clients, and inherits from them. The line shares its lock with the task's
+//! Each task has a queue of clients, and inherits from them. The queue shares its lock with the task's
 //! priority, so joining and leaving it are cheap.
 
 use core::ptr::NonNull;
 
-use super::line::LineGuard;
-use super::visit::Visit;
+use super::queue::QueueGuard;
+use super::waiter::WaiterRef;
 use super::{Task, Wait, WaitError, Wakeup};
 use crate::{IrqGuard, Platform};
 
 impl<P: Platform> Task<P> {
-    /// Takes the first of the calling task's clients out of their line.
+    /// Takes the first of the calling task's clients out of their queue.
     #[inline(always)]
     pub fn take_client(irq: &mut IrqGuard<P>) -> Option<Wakeup<P>> {
         Self::current().take_first_client(irq)
     }
 
-    /// Takes the first of this task's clients out of their line.
+    /// Takes the first of this task's clients out of their queue.
     #[inline(always)]
     pub fn take_first_client(&self, irq: &mut IrqGuard<P>) -> Option<Wakeup<P>> {
-        let line = self.clients.lock(irq);
-        let client = line.take_first();
+        let queue = self.clients.lock(irq);
+        let client = queue.take_first();
         if self.priority() == self.floor.get() {
-            line.unlock();
+            queue.unlock();
         } else {
-            settle_and_ripple(line, irq);
+            unlock_and_propagate(queue, irq);
         }
         client
     }
 
     /// Shows `look` the first of the calling task's clients, which goes on waiting. It runs under the
-    /// lock of their line.
+    /// lock of their queue.
     pub fn with_client<R>(irq: &IrqGuard<P>, look: impl FnOnce(&Self) -> R) -> Option<R> {
-        let line = Self::current().clients.lock(irq);
-        // SAFETY: a node is the start of its task, which cannot leave while the line is locked.
-        line.0.waiters.first().map(|client| look(unsafe { client.cast().as_ref() }))
+        let queue = Self::current().clients.lock(irq);
+        // SAFETY: a node is the start of its task, which cannot leave while the queue is locked.
+        queue.0.waiters.first().map(|client| look(unsafe { client.cast().as_ref() }))
     }
 
     /// # Safety
-    /// As for [`LineGuard::take_over`].
+    /// As for [`QueueGuard::take_over`].
     pub(super) unsafe fn accept_client(client: NonNull<Self>, irq: &IrqGuard<P>) {
-        let line = Self::current().clients.lock(irq);
-        line.0.owner.set(Some(P::current()));
+        let queue = Self::current().clients.lock(irq);
+        queue.0.owner.set(Some(P::current()));
         // SAFETY: the caller's promise.
-        unsafe { line.take_over(client) };
+        unsafe { queue.take_over(client) };
         // A running task has nothing to ripple.
-        line.settle(irq);
+        queue.update_owner(irq);
     }
 }
 
@@ -68,16 +68,16 @@ impl<P: Platform> Wakeup<P> {
         }
         let me = P::current();
         // SAFETY: the server sleeps until it is woken, and is freed no sooner than a grace period
-        // after this task has left its line. This task joins that and then sleeps.
+        // after this task has left its queue. This task joins that and then sleeps.
         unsafe {
             let server = self.as_ptr().as_ref();
-            let line = server.clients.lock(irq);
-            line.0.owner.set(Some(self.as_ptr()));
-            let is_interrupted = line.join(me, wait, note);
+            let queue = server.clients.lock(irq);
+            queue.0.owner.set(Some(self.as_ptr()));
+            let is_interrupted = queue.join(me, wait, note);
             if me.as_ref().node.priority() <= server.priority() {
-                line.unlock();
+                queue.unlock();
             } else {
-                settle_and_ripple(line, irq);
+                unlock_and_propagate(queue, irq);
             }
             me.as_ref().sleep(is_interrupted, Some(self), wait, irq)
         }
@@ -85,8 +85,8 @@ impl<P: Platform> Wakeup<P> {
 }
 
 #[inline(never)]
-fn settle_and_ripple<P: Platform>(line: LineGuard<P>, irq: &mut IrqGuard<P>) {
-    let visit = line.settle(irq);
-    line.unlock();
-    Visit::ripple(visit, irq);
+fn unlock_and_propagate<P: Platform>(queue: QueueGuard<P>, irq: &mut IrqGuard<P>) {
+    let waiter = queue.update_owner(irq);
+    queue.unlock();
+    WaiterRef::propagate(waiter, irq);
 }

@@ -1,14 +1,14 @@
 //! A call or a reply in which the two tasks trade places, as one step.
 //!
-//! Taken apart, a call takes the server out of its line, joins the server's clients, and boosts it. A
-//! reply takes the client out of those, drops the boost, and joins the line again. An [`Exchange`] holds
+//! Taken apart, a call takes the server out of its queue, joins the server's clients, and boosts it. A
+//! reply takes the client out of those, drops the boost, and joins the queue again. An [`Exchange`] holds
 //! both locks at once and changes nothing until it is committed, so a kernel can first check that the
 //! scheduler would switch straight to the other task, and otherwise go the long way.
 
 use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull, null_mut};
 
-use super::line::LineGuard;
+use super::queue::QueueGuard;
 use super::task::WAITING;
 use super::{Task, Wait, WaitError, WaitLock};
 use crate::sys::atomic::Ordering::{AcqRel, Relaxed};
@@ -16,14 +16,14 @@ use crate::{IrqGuard, Platform, Priority};
 
 /// The calling task, and the one that is to run in its place.
 pub struct Exchange<'a, P: Platform, const IS_CALL: bool> {
-    servers: LineGuard<'a, P>,
-    clients: LineGuard<'a, P>,
+    servers: QueueGuard<'a, P>,
+    clients: QueueGuard<'a, P>,
     me: &'a Task<P>,
     next: &'a Task<P>,
 }
 
 impl<P: Platform, T> WaitLock<P, T> {
-    /// Begins a call to the first task in the line, if there is one and the data `is_open`. The line
+    /// Begins a call to the first task in the queue, if there is one and the data `is_open`. The queue
     /// must then be in priority order, and have no owner.
     #[inline(always)]
     pub fn begin_call<'a>(
@@ -38,7 +38,7 @@ impl<P: Platform, T> WaitLock<P, T> {
         Some(Exchange { clients: next.clients.lock(irq), servers, me, next })
     }
 
-    /// Begins a reply to the calling task's one client, after which the task waits in this line, if
+    /// Begins a reply to the calling task's one client, after which the task waits in this queue, if
     /// the data `is_open` as above.
     #[inline(always)]
     pub fn begin_reply<'a>(
@@ -92,11 +92,11 @@ impl<'a, P: Platform, const IS_CALL: bool> Exchange<'a, P, IS_CALL> {
     pub unsafe fn seal(&self) -> bool {
         let joined = if IS_CALL { self.clients.0 } else { self.servers.0 };
         // Relaxed: the exchange below publishes it, and null leads a visitor nowhere.
-        self.me.line.store(ptr::from_ref(joined).cast_mut(), Relaxed);
+        self.me.queue.store(ptr::from_ref(joined).cast_mut(), Relaxed);
         // AcqRel: see `Task::state`.
         let is_sealed = self.me.state.compare_exchange(0, WAITING, AcqRel, Relaxed).is_ok();
         if !is_sealed {
-            self.me.line.store(null_mut(), Relaxed);
+            self.me.queue.store(null_mut(), Relaxed);
         }
         is_sealed
     }
@@ -115,9 +115,9 @@ impl<'a, P: Platform, const IS_CALL: bool> Exchange<'a, P, IS_CALL> {
         me.note.set(note);
         me.round.set(if IS_CALL { clients } else { servers }.round.get());
         // Relaxed: null leads a visitor nowhere, so it pairs with nothing.
-        next.line.store(null_mut(), Relaxed);
+        next.queue.store(null_mut(), Relaxed);
         next.note.set(0);
-        // SAFETY: the other task is the first of the line that it leaves, and this one is in none.
+        // SAFETY: the other task is the first of the queue that it leaves, and this one is in none.
         unsafe {
             if IS_CALL {
                 next.store_priority(priority);
@@ -130,8 +130,8 @@ impl<'a, P: Platform, const IS_CALL: bool> Exchange<'a, P, IS_CALL> {
                 servers.waiters.insert(NonNull::from(me).cast(), priority);
             }
         }
-        LineGuard(clients).unlock();
-        LineGuard(servers).unlock();
+        QueueGuard(clients).unlock();
+        QueueGuard(servers).unlock();
     }
 }
 

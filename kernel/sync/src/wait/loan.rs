@@ -2,12 +2,12 @@
 
 use super::Task;
 use super::list::Node;
-use super::visit::Visit;
+use super::waiter::WaiterRef;
 use crate::sys::Cell;
 use crate::{IrqGuard, Platform, Priority};
 
 /// A priority that a task inherits for as long as the lender says. With a [proxy](Task::proxy), it
-/// lets several tasks inherit from one line.
+/// lets several tasks inherit from one queue.
 pub struct Loan {
     node: Node,
     lent: Cell<Priority>,
@@ -40,8 +40,8 @@ impl Loan {
         let former = self.lent.replace(priority);
         if former != priority {
             // SAFETY: the caller's promise.
-            let visit = unsafe { task.donate(&self.node, former, priority, irq) };
-            Visit::ripple(visit, irq);
+            let waiter = unsafe { task.donate(&self.node, former, priority, irq) };
+            WaiterRef::propagate(waiter, irq);
         }
     }
 }

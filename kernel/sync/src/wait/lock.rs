@@ -1,32 +1,32 @@
-//! A line, together with the state of the primitive that it serves.
+//! A queue, together with the state of the primitive that it serves.
 
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
-use super::line::{Line, LineGuard};
-use super::visit::Visit;
+use super::queue::{Queue, QueueGuard};
+use super::waiter::WaiterRef;
 use super::{Order, Task, Wait, WaitError, Wakeup, Wakeups};
 use crate::sys::Data;
 use crate::{IrqGuard, Platform, Priority};
 
-/// A spinlock over a `T` and a line of waiting tasks.
+/// A spinlock over a `T` and a queue of waiting tasks.
 #[repr(C)]
 pub struct WaitLock<P: Platform, T> {
-    line: Line<P>,
+    queue: Queue<P>,
     data: Data<T>,
 }
 
-// SAFETY: the spinlock guards the line and the data.
+// SAFETY: the spinlock guards the queue and the data.
 unsafe impl<P: Platform, T: Send> Sync for WaitLock<P, T> {}
-// SAFETY: a line that can move has no waiters, and nothing points to it.
+// SAFETY: a queue that can move has no waiters, and nothing points to it.
 unsafe impl<P: Platform, T: Send> Send for WaitLock<P, T> {}
 
 impl<P: Platform, T> WaitLock<P, T> {
     const_fn! {
-        /// A lock with an empty line, and no owner.
+        /// A lock with an empty queue, and no owner.
         #[cfg_attr(feature = "checking", track_caller)]
         pub fn new(order: Order, value: T) -> Self {
-            Self { line: Line::new(order, false), data: Data::new(value) }
+            Self { queue: Queue::new(order, false), data: Data::new(value) }
         }
     }
 
@@ -35,7 +35,7 @@ impl<P: Platform, T> WaitLock<P, T> {
     #[inline(always)]
     #[must_use]
     pub const fn tagged(mut self, tag: u8) -> Self {
-        self.line.tag = tag;
+        self.queue.tag = tag;
         self
     }
 
@@ -44,7 +44,7 @@ impl<P: Platform, T> WaitLock<P, T> {
     #[inline(always)]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock<'a>(&'a self, irq: &'a mut IrqGuard<P>) -> WaitGuard<'a, P, T> {
-        core::mem::forget(self.line.lock(irq));
+        core::mem::forget(self.queue.lock(irq));
         WaitGuard { lock: self, irq, former_owner: None }
     }
 
@@ -53,17 +53,17 @@ impl<P: Platform, T> WaitLock<P, T> {
         &self,
         irq: &IrqGuard<P>,
         condition: impl FnOnce(&T) -> bool,
-    ) -> Option<LineGuard<'_, P>> {
-        let line = self.line.lock(irq);
+    ) -> Option<QueueGuard<'_, P>> {
+        let queue = self.queue.lock(irq);
         // SAFETY: the lock is held.
-        condition(unsafe { &*self.data.for_reading() }).then_some(line)
+        condition(unsafe { &*self.data.for_reading() }).then_some(queue)
     }
 
     /// Wakes waiters with `note`, in order, for as long as `is_wanted` says so under the lock. Returns
-    /// their number. If there are several, it replaces the line's owner, and leaves it without one.
+    /// their number. If there are several, it replaces the queue's owner, and leaves it without one.
     ///
     /// Interrupts and preemption get in between any two. Unlike with [`WaitGuard::take_all`], the
-    /// others stay in the line meanwhile: they can still give up, and the caller, which must be a
+    /// others stay in the queue meanwhile: they can still give up, and the caller, which must be a
     /// thread, inherits from them even if their priorities change.
     pub fn wake_while(
         &self,
@@ -73,14 +73,14 @@ impl<P: Platform, T> WaitLock<P, T> {
     ) -> usize {
         let mut woken = 0;
         loop {
-            let mut line = self.lock(irq);
-            let waiter = if is_wanted(&line) { line.take_first() } else { None };
-            let is_last = waiter.is_none() || line.is_empty();
-            if !is_last || line.owner() == Some(P::current()) {
+            let mut queue = self.lock(irq);
+            let waiter = if is_wanted(&queue) { queue.take_first() } else { None };
+            let is_last = waiter.is_none() || queue.is_empty();
+            if !is_last || queue.owner() == Some(P::current()) {
                 // SAFETY: the caller is the owner only until this function returns.
-                unsafe { line.set_owner((!is_last).then(P::current)) };
+                unsafe { queue.set_owner((!is_last).then(P::current)) };
             }
-            drop(line);
+            drop(queue);
             woken += usize::from(waiter.map(|waiter| waiter.with_note(note).wake(irq)).is_some());
             if is_last {
                 return woken;
@@ -90,20 +90,20 @@ impl<P: Platform, T> WaitLock<P, T> {
     }
 }
 
-/// Holds a [`WaitLock`]. When it ends, the owner's priority follows what was done to the line.
+/// Holds a [`WaitLock`]. When it ends, the owner's priority follows what was done to the queue.
 #[must_use = "the lock is released when its guard is dropped"]
 pub struct WaitGuard<'a, P: Platform, T> {
     lock: &'a WaitLock<P, T>,
     irq: &'a mut IrqGuard<P>,
-    former_owner: Option<Visit<P>>,
+    former_owner: Option<WaiterRef<P>>,
 }
 
 guard_derefs!(mut [P: Platform, T] WaitGuard<'_, P, T>);
 
 impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     #[inline(always)]
-    fn line(&self) -> ManuallyDrop<LineGuard<'a, P>> {
-        ManuallyDrop::new(LineGuard(&self.lock.line))
+    fn queue(&self) -> ManuallyDrop<QueueGuard<'a, P>> {
+        ManuallyDrop::new(QueueGuard(&self.lock.queue))
     }
 
     /// The section in which the lock is held, for taking spinlocks inside it.
@@ -115,40 +115,40 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     /// Whether nobody waits.
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.lock.line.waiters.first().is_none()
+        self.lock.queue.waiters.first().is_none()
     }
 
     /// The first waiter, and the note that it waits with.
     #[inline(always)]
     pub fn first(&self) -> Option<(&Task<P>, usize)> {
         // SAFETY: a waiter cannot leave while the lock is held.
-        let task: &Task<P> = unsafe { self.lock.line.waiters.first()?.cast().as_ref() };
+        let task: &Task<P> = unsafe { self.lock.queue.waiters.first()?.cast().as_ref() };
         Some((task, task.note.get()))
     }
 
-    /// Takes the first waiter out of the line. Its wait can no longer be given up.
+    /// Takes the first waiter out of the queue. Its wait can no longer be given up.
     #[inline(always)]
     pub fn take_first(&mut self) -> Option<Wakeup<P>> {
-        self.line().take_first()
+        self.queue().take_first()
     }
 
-    /// Whether `task` waits in this line.
+    /// Whether `task` waits in this queue.
     pub fn contains(&self, task: &Task<P>) -> bool {
-        self.line().contains(task)
+        self.queue().contains(task)
     }
 
-    /// Takes `task` out of the line, if it is in it.
+    /// Takes `task` out of the queue, if it is in it.
     pub fn take(&mut self, task: &Task<P>) -> Option<Wakeup<P>> {
-        // SAFETY: the task is in this line, and then has just left it.
+        // SAFETY: the task is in this queue, and then has just left it.
         self.contains(task).then(|| unsafe {
-            self.line().remove(task.into());
+            self.queue().remove(task.into());
             Wakeup::new(task.into())
         })
     }
 
-    /// Takes all waiters out of the line, in constant time.
+    /// Takes all waiters out of the queue, in constant time.
     pub fn take_all(&mut self) -> Wakeups<P> {
-        self.line().take_all()
+        self.queue().take_all()
     }
 
     /// Makes the first waiter, if there is one, a [client](Task::take_client) of the calling task. Its
@@ -157,8 +157,8 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     /// # Safety
     /// The calling task must not end while it has clients.
     pub unsafe fn accept_first(&mut self) {
-        if let Some(task) = self.lock.line.waiters.pop() {
-            // SAFETY: the task has just left this line, whose lock is held.
+        if let Some(task) = self.lock.queue.waiters.pop() {
+            // SAFETY: the task has just left this queue, whose lock is held.
             unsafe { Task::accept_client(task.cast(), self.irq) };
         }
     }
@@ -166,7 +166,7 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     /// The task that inherits from the waiters.
     #[inline(always)]
     pub fn owner(&self) -> Option<NonNull<Task<P>>> {
-        self.lock.line.owner.get()
+        self.lock.queue.owner.get()
     }
 
     /// Makes `owner` the task that inherits from the waiters, if they are in [`Order::Priority`].
@@ -176,15 +176,15 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     /// lock may be forgotten.
     #[inline(always)]
     pub unsafe fn set_owner(&mut self, owner: Option<NonNull<Task<P>>>) {
-        let line = self.line();
-        if line.donates() && self.owner() != owner {
+        let queue = self.queue();
+        if queue.donates() && self.owner() != owner {
             // Only `release` donates, so this happens once in the life of a guard.
-            self.former_owner = line.donate(Priority::IDLE, self.irq);
+            self.former_owner = queue.donate(Priority::IDLE, self.irq);
         }
-        line.0.owner.set(owner);
+        queue.0.owner.set(owner);
     }
 
-    /// Joins the line, releases the lock and sleeps. Returns the note from the waker.
+    /// Joins the queue, releases the lock and sleeps. Returns the note from the waker.
     ///
     /// The guard's `irq` must be all that keeps the caller from being preemptible.
     #[inline(always)]
@@ -223,7 +223,7 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
         // SAFETY: the guard is not used again, so the exclusive borrow moves.
         let irq = unsafe { core::ptr::read(&guard.irq) };
         Held {
-            line: &guard.lock.line,
+            queue: &guard.lock.queue,
             irq,
             former_owner: ManuallyDrop::new(guard.former_owner.take()),
         }
@@ -235,47 +235,47 @@ impl<P: Platform, T> Drop for WaitGuard<'_, P, T> {
     fn drop(&mut self) {
         #[inline(never)]
         fn release<P: Platform>(
-            line: &Line<P>,
+            queue: &Queue<P>,
             irq: &mut IrqGuard<P>,
-            former_owner: Option<Visit<P>>,
+            former_owner: Option<WaiterRef<P>>,
         ) {
-            Held { line, irq, former_owner: ManuallyDrop::new(former_owner) }.release();
+            Held { queue, irq, former_owner: ManuallyDrop::new(former_owner) }.release();
         }
-        release(&self.lock.line, self.irq, self.former_owner.take());
+        release(&self.lock.queue, self.irq, self.former_owner.take());
     }
 }
 
 /// What is left of a guard that is ending, without its type of data.
 struct Held<'a, P: Platform> {
-    line: &'a Line<P>,
+    queue: &'a Queue<P>,
     irq: &'a mut IrqGuard<P>,
-    former_owner: ManuallyDrop<Option<Visit<P>>>,
+    former_owner: ManuallyDrop<Option<WaiterRef<P>>>,
 }
 
 impl<'a, P: Platform> Held<'a, P> {
     #[inline(always)]
     fn release(self) -> &'a mut IrqGuard<P> {
-        let (line, former_owner) =
-            (LineGuard(self.line), ManuallyDrop::into_inner(self.former_owner));
-        if former_owner.is_none() && self.line.owner.get().is_none() {
+        let (queue, former_owner) =
+            (QueueGuard(self.queue), ManuallyDrop::into_inner(self.former_owner));
+        if former_owner.is_none() && self.queue.owner.get().is_none() {
             core::mem::forget(former_owner);
-            line.unlock();
+            queue.unlock();
         } else {
-            Self::release_and_ripple(line, former_owner, self.irq);
+            Self::release_and_propagate(queue, former_owner, self.irq);
         }
         self.irq
     }
 
     #[inline(never)]
-    fn release_and_ripple(
-        line: LineGuard<P>,
-        former_owner: Option<Visit<P>>,
+    fn release_and_propagate(
+        queue: QueueGuard<P>,
+        former_owner: Option<WaiterRef<P>>,
         irq: &mut IrqGuard<P>,
     ) {
-        let owner = line.settle(irq);
-        line.unlock();
-        Visit::ripple(former_owner, irq);
-        Visit::ripple(owner, irq);
+        let owner = queue.update_owner(irq);
+        queue.unlock();
+        WaiterRef::propagate(former_owner, irq);
+        WaiterRef::propagate(owner, irq);
     }
 
     #[inline(always)]
@@ -290,10 +290,10 @@ impl<'a, P: Platform> Held<'a, P> {
             return Err(WaitError::TimedOut);
         }
         let me = P::current();
-        // SAFETY: the task joins the line and then sleeps, with interrupts off or preemption disabled
+        // SAFETY: the task joins the queue and then sleeps, with interrupts off or preemption disabled
         // all the way.
         unsafe {
-            let is_interrupted = ManuallyDrop::new(LineGuard(self.line)).join(me, wait, note);
+            let is_interrupted = ManuallyDrop::new(QueueGuard(self.queue)).join(me, wait, note);
             me.as_ref().sleep(is_interrupted, next, wait, self.release())
         }
     }

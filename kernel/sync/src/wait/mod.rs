@@ -1,24 +1,24 @@
 //! The one way to block.
 //!
-//! Every sleeping primitive is a [`WaitLock`]: a spinlock over the primitive's state and a line of
-//! waiting [`Task`]s. Whoever takes a task out of the line, under that lock, decides how its wait
+//! Every sleeping primitive is a [`WaitLock`]: a spinlock over the primitive's state and a queue of
+//! waiting [`Task`]s. Whoever takes a task out of the queue, under that lock, decides how its wait
 //! ends, and alone unparks it. That is a waker, the deadline or an interruption, so the race between
 //! them is settled here, once.
 //!
-//! A line can have an owner, which inherits the priority of the highest waiter. If the owner waits in
-//! a line itself, the change ripples on.
+//! A queue can have an owner, which inherits the priority of the highest waiter. If the owner waits in
+//! a queue itself, the change ripples on.
 //!
-//! Locks nest in this order: a line, a task with its line of clients, the scheduler's.
+//! Locks nest in this order: a queue, a task with its queue of clients, the scheduler's.
 
 mod client;
 mod exchange;
-mod line;
 mod list;
 mod loan;
 mod lock;
 mod observe;
+mod queue;
 mod task;
-mod visit;
+mod waiter;
 mod wakeup;
 
 pub use exchange::Exchange;

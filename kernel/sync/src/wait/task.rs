@@ -2,9 +2,9 @@
 
 use core::ptr::{NonNull, null_mut};
 
-use super::line::Line;
 use super::list::{List, Node};
-use super::visit::Visit;
+use super::queue::Queue;
+use super::waiter::WaiterRef;
 use super::{Order, Wait, WaitError, Wakeup};
 use crate::check::Held;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
@@ -12,11 +12,11 @@ use crate::sys::atomic::{AtomicPtr, AtomicU8, AtomicU32};
 use crate::sys::{Cell, spin_loop};
 use crate::{Instant, IrqGuard, Platform, PreemptGuard, Priority};
 
-/// From just before the task joins a line until it has left the wait.
+/// From just before the task joins a queue until it has left the wait.
 pub(super) const WAITING: u32 = 1;
 const INTERRUPTED: u32 = 2;
-/// The bits from here up count [`Visit`]s.
-pub(super) const VISIT: u32 = 4;
+/// The bits from here up count [`WaiterRef`]s.
+pub(super) const ONE_REF: u32 = 4;
 
 /// Told when the priority of a [proxy](Task::proxy) has changed.
 type OnChange<P> = fn(&Task<P>, &IrqGuard<P>);
@@ -24,7 +24,7 @@ type OnChange<P> = fn(&Task<P>, &IrqGuard<P>);
 /// The part of a thread that waits and inherits priority. A platform embeds one in each thread.
 #[repr(C)]
 pub struct Task<P: Platform> {
-    // These belong to the line that the task is in, then to whoever took it out, then to the task.
+    // These belong to the queue that the task is in, then to whoever took it out, then to the task.
     /// First, so that a pointer to it is a pointer to the task.
     pub(super) node: Node,
     pub(super) round: Cell<u64>,
@@ -32,9 +32,9 @@ pub struct Task<P: Platform> {
     pub(super) note: Cell<usize>,
     pub(super) given_up: Cell<Option<WaitError>>,
 
-    /// The line that the task is in, or null. Changed under that line's lock, or by the waker that
-    /// took the whole line.
-    pub(super) line: AtomicPtr<Line<P>>,
+    /// The queue that the task is in, or null. Changed under that queue's lock, or by the waker that
+    /// took the whole queue.
+    pub(super) queue: AtomicPtr<Queue<P>>,
     /// Every change is a read-modify-write that pairs with the one before. So of a task that begins
     /// to wait and someone who changes its priority or interrupts it, one sees the other.
     pub(super) state: AtomicU32,
@@ -42,9 +42,9 @@ pub struct Task<P: Platform> {
     /// Written under the lock of `clients`. `Relaxed` throughout: `state` and the locks order it.
     effective: AtomicU8,
     /// Its lock guards the rest of this group too.
-    pub(super) clients: Line<P>,
+    pub(super) clients: Queue<P>,
     base: Cell<Priority>,
-    /// A node for each other line that the task owns and that has waiters.
+    /// A node for each other queue that the task owns and that has waiters.
     donations: List,
     /// The priority that it has without its clients.
     pub(super) floor: Cell<Priority>,
@@ -69,28 +69,28 @@ impl<P: Platform> Task<P> {
         /// It must become part of one of the platform's threads before any of its methods is called:
         /// the platform finds the thread from the task.
         pub unsafe fn new(priority: Priority) -> Self {
-            Self::with(priority, Line::new(Order::Priority, true), None)
+            Self::with(priority, Queue::new(Order::Priority, true), None)
         }
     }
 
     const_fn! {
-        /// A task without a thread, which can own lines on behalf of several threads. Whenever what
+        /// A task without a thread, which can own queues on behalf of several threads. Whenever what
         /// it inherits has changed, `on_change` is called under its lock, and may have that passed on
         /// with [`Loan`](super::Loan)s later. It must not block or wake anything.
         pub fn proxy(on_change: fn(&Self, &IrqGuard<P>)) -> Self {
-            Self::with(Priority::IDLE, Line::new(Order::Priority, true), Some(on_change))
+            Self::with(Priority::IDLE, Queue::new(Order::Priority, true), Some(on_change))
         }
     }
 
     const_fn! {
-        fn with(priority: Priority, clients: Line<P>, on_change: Option<OnChange<P>>) -> Self {
+        fn with(priority: Priority, clients: Queue<P>, on_change: Option<OnChange<P>>) -> Self {
             Self {
                 node: Node::new(),
                 round: Cell::new(0),
                 wait: Cell::new(Wait::FOREVER),
                 note: Cell::new(0),
                 given_up: Cell::new(None),
-                line: AtomicPtr::new(null_mut()),
+                queue: AtomicPtr::new(null_mut()),
                 state: AtomicU32::new(0),
                 effective: AtomicU8::new(priority.get()),
                 clients,
@@ -130,12 +130,12 @@ impl<P: Platform> Task<P> {
         self.base.get()
     }
 
-    /// Changes the task's own priority, its place in the line where it waits, and what others
+    /// Changes the task's own priority, its place in the queue where it waits, and what others
     /// inherit from it.
     pub fn set_base_priority(&self, priority: Priority) {
         let mut irq = IrqGuard::enter();
-        let visit = self.change(&irq, || self.base.set(priority));
-        Visit::ripple(visit, &mut irq);
+        let waiter = self.change(&irq, || self.base.set(priority));
+        WaiterRef::propagate(waiter, &mut irq);
     }
 
     /// Makes the task's interruptible waits fail, from the present one on, until
@@ -175,10 +175,10 @@ impl<P: Platform> Task<P> {
     }
 
     /// Takes the step that [`Platform::defer_propagation`] accepted: moves the task to the place for
-    /// its priority, and brings what the line's owner inherits up to date. A call that comes late
+    /// its priority, and brings what the queue's owner inherits up to date. A call that comes late
     /// does no harm.
     pub fn propagate(&self, irq: &mut IrqGuard<P>) {
-        Visit::ripple(Visit::begin(self), irq);
+        WaiterRef::propagate(WaiterRef::new(self), irq);
     }
 
     /// Whether the task holds a [`Mutex`](crate::Mutex). A thread that forgot a guard ends so, and
@@ -192,10 +192,10 @@ impl<P: Platform> Task<P> {
 
     #[inline]
     fn give_up(&self, irq: &mut IrqGuard<P>, why: WaitError, applies: impl FnOnce(Wait) -> bool) {
-        // A ripple lets interrupts in, and the task must not be left out of its line for longer.
+        // A ripple lets interrupts in, and the task must not be left out of its queue for longer.
         let _preemption = PreemptGuard::<P>::enter();
-        if let Some(visit) = Visit::begin(self) {
-            visit.give_up(irq, why, applies);
+        if let Some(waiter) = WaiterRef::new(self) {
+            waiter.give_up(irq, why, applies);
         }
     }
 
@@ -209,7 +209,7 @@ impl<P: Platform> Task<P> {
         old: Priority,
         new: Priority,
         irq: &IrqGuard<P>,
-    ) -> Option<Visit<P>> {
+    ) -> Option<WaiterRef<P>> {
         // SAFETY: the caller's promise tells whether the node is in the list.
         self.change(irq, || unsafe {
             if old != Priority::IDLE {
@@ -224,7 +224,7 @@ impl<P: Platform> Task<P> {
     /// Applies `change`. If that alters the priority of a waiting task, returns the visit with which
     /// the caller must ripple it on.
     #[inline(always)]
-    fn change(&self, irq: &IrqGuard<P>, change: impl FnOnce()) -> Option<Visit<P>> {
+    fn change(&self, irq: &IrqGuard<P>, change: impl FnOnce()) -> Option<WaiterRef<P>> {
         let _line = self.clients.lock(irq);
         change();
         self.floor.set(self.base.get().max(self.donations.highest()));
@@ -237,7 +237,7 @@ impl<P: Platform> Task<P> {
     /// # Safety
     /// The caller must hold the lock of `clients`.
     #[inline(never)]
-    pub(super) unsafe fn update_priority(&self, irq: &IrqGuard<P>) -> Option<Visit<P>> {
+    pub(super) unsafe fn update_priority(&self, irq: &IrqGuard<P>) -> Option<WaiterRef<P>> {
         let priority = self.floor.get().max(self.clients.waiters.highest());
         let former = self.priority();
         if priority == former {
@@ -250,17 +250,17 @@ impl<P: Platform> Task<P> {
         }
         // SAFETY: the lock keeps these calls apart.
         unsafe { P::set_priority(self, priority, irq) };
-        let visit = Visit::begin(self)?;
+        let waiter = WaiterRef::new(self)?;
         // Relaxed: `state` orders the store that let it wait, and a null one leads nowhere.
-        let is_done = self.line.load(Relaxed).is_null()
+        let is_done = self.queue.load(Relaxed).is_null()
             || P::defer_propagation(self, priority.max(former), irq);
-        (!is_done).then_some(visit)
+        (!is_done).then_some(waiter)
     }
 
     /// Wakes `next`, and sleeps until the wait is over.
     ///
     /// # Safety
-    /// This must be the calling task, and have just [joined](super::line::LineGuard::join) a line.
+    /// This must be the calling task, and have just [joined](super::queue::QueueGuard::join) a queue.
     #[inline(always)]
     pub(super) unsafe fn sleep(
         &self,
@@ -270,7 +270,7 @@ impl<P: Platform> Task<P> {
         irq: &mut IrqGuard<P>,
     ) -> Result<usize, WaitError> {
         if is_interrupted {
-            // The interrupter came too early to find it in the line.
+            // The interrupter came too early to find it in the queue.
             self.give_up_if_interrupted(irq);
         }
         match next {
@@ -281,7 +281,7 @@ impl<P: Platform> Task<P> {
         self.leave_wait(irq)
     }
 
-    /// Sets the priority of a task that is in no line. The caller holds the lock of `clients`.
+    /// Sets the priority of a task that is in no queue. The caller holds the lock of `clients`.
     #[inline(always)]
     pub(super) fn store_priority(&self, priority: Priority) {
         self.effective.store(priority.get(), Relaxed);
@@ -315,21 +315,21 @@ impl<P: Platform> Task<P> {
         self.state.fetch_add(WAITING, AcqRel) & INTERRUPTED != 0
     }
 
-    /// Waits until no visitor can touch the line any more.
+    /// Waits until no visitor can touch the queue any more.
     #[inline(always)]
     pub(super) fn end_wait(&self, irq: &mut IrqGuard<P>) {
-        // AcqRel: pairs with the end of a visit.
+        // AcqRel: pairs with the end of a waiter.
         if self.state.fetch_sub(WAITING, AcqRel) != WAITING {
-            self.outwait_visits(irq);
+            self.outwait_references(irq);
         }
     }
 
     /// A visitor takes interrupts and runs softirqs, so this CPU must not shut out its own meanwhile.
     #[cold]
     #[inline(never)]
-    fn outwait_visits(&self, irq: &mut IrqGuard<P>) {
-        // Acquire: pairs with the end of a visit.
-        while self.state.load(Acquire) >= VISIT {
+    fn outwait_references(&self, irq: &mut IrqGuard<P>) {
+        // Acquire: pairs with the end of a waiter.
+        while self.state.load(Acquire) >= ONE_REF {
             irq.suspend(spin_loop);
         }
     }

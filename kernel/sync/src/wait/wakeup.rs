@@ -1,4 +1,4 @@
-//! Tasks that have been taken out of a line, and are yet to be woken.
+//! Tasks that have been taken out of a queue, and are yet to be woken.
 
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
@@ -17,12 +17,12 @@ pub struct Wakeup<P: Platform>(NonNull<Task<P>>);
 
 impl<P: Platform> Wakeup<P> {
     /// # Safety
-    /// The caller must have taken the task out of its line.
+    /// The caller must have taken the task out of its queue.
     #[inline(always)]
     pub(super) unsafe fn new(task: NonNull<Task<P>>) -> Self {
         let wakeup = Self(task);
         // Relaxed: null leads a visitor nowhere, so it pairs with nothing.
-        wakeup.task().line.store(null_mut(), Relaxed);
+        wakeup.task().queue.store(null_mut(), Relaxed);
         wakeup
     }
 
@@ -90,7 +90,7 @@ impl<P: Platform> Default for Wakeups<P> {
 
 impl<P: Platform> Wakeups<P> {
     /// # Safety
-    /// The list must hold tasks that the caller has taken out of their line.
+    /// The list must hold tasks that the caller has taken out of their queue.
     pub(super) unsafe fn from_list(list: List) -> Self {
         Self(list, PhantomData)
     }
@@ -103,7 +103,7 @@ impl<P: Platform> Wakeups<P> {
     }
 
     fn pop(&mut self) -> Option<Wakeup<P>> {
-        // SAFETY: the list holds tasks that have left their line.
+        // SAFETY: the list holds tasks that have left their queue.
         self.0.pop().map(|node| unsafe { Wakeup::new(node.cast()) })
     }
 

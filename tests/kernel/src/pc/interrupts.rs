@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64};
 
 use pawl_abi::Error;
 use pawl_kernel::arch::interrupts::spurious_count;
-use pawl_kernel::smp;
+use pawl_kernel::base::cpus;
 
 use super::*;
 
@@ -26,7 +26,7 @@ fn fixed_delivery_reaches_the_listed_cpus() {
     let counter = Counter::leak();
     let _registration =
         irq::register(&request(5, Trigger::Edge, on(0)), counter).expect("the line is free");
-    let singles = smp::online().iter().map(CpuSet::only);
+    let singles = cpus::online().iter().map(CpuSet::only);
     let ends = CpuSet::only(cpu(0)) | CpuSet::only(cpu(cpus() - 1));
     for listed in singles.chain([ends, CpuSet::first_n(cpus().min(3))]) {
         match Route::new(Delivery::Fixed, listed) {
@@ -39,7 +39,7 @@ fn fixed_delivery_reaches_the_listed_cpus() {
         }
         let before = counts(5);
         (0..10).for_each(|_| counter.pulse_and_wait(5, listed.len() as u64));
-        for cpu in smp::online().iter() {
+        for cpu in cpus::online().iter() {
             let taken = counts(5)[cpu.index()] - before[cpu.index()];
             assert_eq!(taken, if listed.contains(cpu) { 10 } else { 0 }, "cpu {cpu} of {listed}");
         }
@@ -66,7 +66,7 @@ fn a_route_changes_under_fire() {
         let mut changes = 0;
         while changes < 2000 || raised.load(SeqCst) < 1000 {
             let delivery = if random.below(8) == 0 { Delivery::Lowest } else { Delivery::Fixed };
-            if let Ok(route) = Route::new(delivery, random.subset(smp::online())) {
+            if let Ok(route) = Route::new(delivery, random.subset(cpus::online())) {
                 irq::reroute(Gsi(5), route).expect("the line has a handler");
                 changes += 1;
             }

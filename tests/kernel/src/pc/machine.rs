@@ -5,9 +5,11 @@ use core::sync::atomic::fence;
 
 use pawl_kernel::arch::interrupts::{isa_line, pci_line};
 use pawl_kernel::arch::paging::PageTable;
-use pawl_kernel::mm::{Access, Account, PhysAddr, VirtAddr};
+use pawl_kernel::base::{Access, PhysAddr, VirtAddr, cpus};
+use pawl_kernel::diag::nmi;
+use pawl_kernel::mm::Account;
 use pawl_kernel::sync::{Kernel, SpinLock};
-use pawl_kernel::{smp, time};
+use pawl_kernel::{boot, sched, smp, time};
 
 use super::*;
 
@@ -25,7 +27,7 @@ fn routes() {
     let lines = [
         (isa_line(0), route(Delivery::Fixed, first)),
         (isa_line(3), route(Delivery::Fixed, last)),
-        (isa_line(6), route(Delivery::Lowest, smp::online())),
+        (isa_line(6), route(Delivery::Lowest, cpus::online())),
         (isa_line(7), route(Delivery::Fixed, CpuSet::first_n(cpus().min(2)))),
         (isa_line(9), route(Delivery::Fixed, first)),
         (pci, route(Delivery::Fixed, first)),
@@ -41,7 +43,7 @@ fn routes() {
     }
     // Each CPU has begun to reschedule, and then it has finished.
     pawl_sync::rcu::synchronize::<Kernel>();
-    smp::call(smp::online(), &|| ());
+    smp::call(cpus::online(), &|| ());
     println!("routes are set");
     rest_until_killed();
 }
@@ -49,13 +51,13 @@ fn routes() {
 /// The monitor's `nmi` reaches every CPU, each of which then contends for a lock from its handler.
 fn nmis() {
     static LOCK: SpinLock<Pair> = SpinLock::new(Pair::new());
-    irq::set_nmi_handler(|| {
-        assert!(sched::preempt::context().in_nmi());
+    nmi::set_nmi_handler(|| {
+        assert!(pawl_kernel::preempt::context().in_nmi());
         (0..100).for_each(|_| LOCK.lock().bump());
     });
     println!("waiting for an NMI with interrupts off");
     let irq = IrqGuard::enter();
-    spin_until(|| smp::online().iter().all(|cpu| irq::nmi_count(cpu) == 1));
+    spin_until(|| cpus::online().iter().all(|cpu| nmi::nmi_count(cpu) == 1));
     drop(irq);
     pawl_sync::rcu::synchronize::<Kernel>();
     assert_eq!(LOCK.lock().get(), 100 * cpus() as u64);
@@ -63,9 +65,9 @@ fn nmis() {
 
 /// For icount, where the kernel's patience passes at once.
 fn silent_cpu() {
-    let before = smp::online();
-    smp::start_cpus(&[77, 300]);
-    assert_eq!(smp::online(), before);
+    let before = cpus::online();
+    boot::start_cpus(&[77, 300]);
+    assert_eq!(cpus::online(), before);
     on_every_cpu(|| time::sleep_for(micros(10)));
 }
 

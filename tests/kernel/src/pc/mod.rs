@@ -10,8 +10,9 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use pawl_abi::image::{Polarity, Trigger};
 use pawl_abi::{CpuSet, Delivery, Gsi, MAX_CPUS};
-use pawl_kernel::arch::board::write_port;
-use pawl_kernel::irq::{self, Request, Route, Wiring};
+use pawl_kernel::arch::board::Ports;
+use pawl_kernel::base::Wiring;
+use pawl_kernel::irq::{self, Request, Route};
 use pawl_kernel::sched;
 use pawl_kernel::sync::IrqGuard;
 
@@ -33,8 +34,8 @@ pub fn rest_until_killed() {
 }
 
 fn set_line(line: u32, is_raised: bool) {
-    // SAFETY: the port is the test device's.
-    unsafe { write_port(0x2000 + line as u16, 1, is_raised.into()) };
+    let port = Ports::new(0x2000, 0x20ff).and_then(|ports| ports.locate(line.into(), 1));
+    port.expect("the device has the line").write(is_raised.into());
 }
 
 fn pulse(line: u32) {

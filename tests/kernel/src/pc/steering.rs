@@ -3,7 +3,8 @@
 use alloc::vec::Vec;
 
 use pawl_abi::Priority;
-use pawl_kernel::{smp, time};
+use pawl_kernel::base::cpus;
+use pawl_kernel::{sched, time};
 
 use super::*;
 
@@ -17,7 +18,7 @@ fn set(thread: &sched::Thread, level: u8) {
 
 /// Every CPU is busy. Each in turn becomes the lowest, while this thread raises the line from CPU 0.
 fn the_lowest_cpu_takes_the_interrupts() {
-    let (counter, everywhere) = (Counter::leak(), route(Delivery::Lowest, smp::online()));
+    let (counter, everywhere) = (Counter::leak(), route(Delivery::Lowest, cpus::online()));
     let _registration =
         irq::register(&request(5, Trigger::Edge, everywhere), counter).expect("the line is free");
     scope(|scope| {
@@ -42,7 +43,7 @@ fn the_lowest_cpu_takes_the_interrupts() {
 /// The other CPUs steer the line too, each time that they yield. One of them may have seen a change
 /// first and be halfway through the move, and yet the very next interrupt must find the lowest CPU.
 fn a_change_of_priority_moves_the_line_at_once() {
-    let others = smp::online().without(cpu(0)).iter().take(3).collect::<CpuSet>();
+    let others = cpus::online().without(cpu(0)).iter().take(3).collect::<CpuSet>();
     if !others.has_several() {
         return;
     }

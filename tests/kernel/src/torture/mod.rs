@@ -9,9 +9,10 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::time::Duration;
 
 use operations::{OPERATIONS, World};
+use pawl_kernel::base::cmdline;
 use pawl_kernel::sched::{self, Spec};
 use pawl_kernel::sync::IrqGuard;
-use pawl_kernel::{cmdline, time};
+use pawl_kernel::time;
 
 use crate::support::*;
 

@@ -4,9 +4,10 @@ use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use pawl_abi::Priority;
+use pawl_kernel::base::cpus;
 use pawl_kernel::sched::{self, Spec};
 use pawl_kernel::sync::*;
-use pawl_kernel::{smp, time};
+use pawl_kernel::time;
 use pawl_sync::spin::{Mcs, TestAndSet, Ticket};
 use pawl_sync::{WriteGuard, lock_both, rcu};
 
@@ -232,7 +233,7 @@ impl World {
     }
 
     fn migrate(&self, random: &mut Random) {
-        let (me, cpus) = (sched::current(), random.subset(smp::online()));
+        let (me, cpus) = (sched::current(), random.subset(cpus::online()));
         me.set_affinity(cpus).expect("they are online");
         assert!(cpus.contains(this_cpu()), "a thread runs outside its affinity");
         me.set_priority(Priority::new(5 + random.below(10) as u8)).expect("it is a priority");
@@ -245,7 +246,7 @@ impl World {
         let started = Completion::new();
         scope(|scope| {
             let child =
-                scope.spawn(Spec { affinity: random.subset(smp::online()), ..at(20) }, || {
+                scope.spawn(Spec { affinity: random.subset(cpus::online()), ..at(20) }, || {
                     started.complete();
                     let interruptible = Wait::FOREVER.interruptible();
                     while let Ok(mut pair) = self.mutexes[0].lock_with(interruptible) {
@@ -259,7 +260,7 @@ impl World {
             child
                 .set_priority(Priority::new(5 + random.below(20) as u8))
                 .expect("it is a priority");
-            child.set_affinity(random.subset(smp::online())).expect("they are online");
+            child.set_affinity(random.subset(cpus::online())).expect("they are online");
             child.kill();
         });
     }

@@ -7,7 +7,7 @@ use pawl_abi::GrantKind;
 use pawl_abi::syscall::{Call, MESSAGE_WORDS};
 
 use super::connection::Connection;
-use super::exchange::{Arrival, Side, exchange};
+use super::exchange::{Arrival, Role, exchange};
 use super::protocol::Protocol;
 use super::shape::Shape;
 use super::{Decoder, Encoder, Wire};
@@ -70,7 +70,7 @@ impl<Request: Wire, Reply: Wire> Client<Request, Reply> {
     #[inline(always)]
     fn send(&self, call: Call, request: &Request, deadline: u64) -> Result<Reply> {
         let (side, target) =
-            (Side::Client(&self.connection, Self::PROTOCOL), self.connection.target());
+            (Role::Client(&self.connection, Self::PROTOCOL), self.connection.target());
         match exchange::<Request, Reply>(call, side, target, request, deadline)? {
             Arrival::Message(reply, _) => return Ok(reply),
             Arrival::Unfit(unfit) => self.connection.explain(unfit, Self::PROTOCOL),

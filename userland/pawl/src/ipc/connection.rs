@@ -13,7 +13,7 @@ use pawl_abi::syscall::{Call, Extras, MESSAGE_BYTES};
 use super::Decoder;
 use super::agreement::{self, Difference, Step};
 use super::description::{self, Type};
-use super::exchange::{Arrival, Side, Slots, Unfit, exchange, label};
+use super::exchange::{Arrival, Role, Slots, Unfit, exchange, label};
 use super::protocol::{ACCEPTED, DESCRIBE, Protocol, REJECTED, Rejection};
 use crate::advice::{self, Name};
 use crate::capability::Capability;
@@ -156,7 +156,7 @@ impl Connection {
             let target = self.endpoint.slot() | u64::from(DESCRIBE) << 32;
             let arrival = exchange::<usize, (usize, Vec<u8>)>(
                 Call::Call,
-                Side::Other,
+                Role::Other,
                 target,
                 other.len(),
                 deadline.0,

@@ -22,7 +22,7 @@ pub(super) fn label(header: u64) -> u32 {
 
 /// Who makes an exchange, if that adds a step to its slow path.
 #[derive(Clone, Copy)]
-pub(super) enum Side<'a> {
+pub(super) enum Role<'a> {
     /// Its calls are checked until the server's types are known.
     Client(&'a Connection, Protocol),
     /// It also accepts a request whose label is this fingerprint.
@@ -54,7 +54,7 @@ pub(super) struct Unfit {
 #[inline(always)]
 pub(super) fn exchange<Out: Wire, In: Wire>(
     mut call: Call,
-    side: Side,
+    role: Role,
     target: u64,
     message: impl Borrow<Out>,
     deadline: u64,
@@ -100,8 +100,8 @@ pub(super) fn exchange<Out: Wire, In: Wire>(
     let status = unsafe { arch::syscall(call as u64, &mut slots) };
     // Each side's fast path has one comparison for the label, and a client's covers the status too.
     let mut unfit_label = None;
-    match side {
-        Side::Client(connection, protocol) => {
+    match role {
+        Role::Client(connection, protocol) => {
             let mut trouble = status | u64::from(label(slots[0]));
             if trouble != 0 {
                 cold_path();
@@ -124,8 +124,8 @@ pub(super) fn exchange<Out: Wire, In: Wire>(
         _ if (1..=u32::MAX.into()).contains(&slots[0]) => {}
         _ => {
             cold_path();
-            match side {
-                Side::Server(fingerprint) if label(slots[0]) == fingerprint => {}
+            match role {
+                Role::Server(fingerprint) if label(slots[0]) == fingerprint => {}
                 _ if slots[0] as u32 == 0 => return Ok(Arrival::Signal(slots[2])),
                 _ => unfit_label = Some(label(slots[0])),
             }

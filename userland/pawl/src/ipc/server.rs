@@ -8,7 +8,7 @@ use core::marker::PhantomData;
 use pawl_abi::GrantKind;
 use pawl_abi::syscall::Call;
 
-use super::exchange::{Arrival, Side, Unfit, exchange};
+use super::exchange::{Arrival, Role, Unfit, exchange};
 use super::protocol::{self, Protocol, Rejection};
 use super::{Client, Notification, Wire};
 use crate::capability::Capability;
@@ -111,7 +111,7 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
     pub fn reply(&self, reply: &Reply) -> Result<()> {
         exchange::<Reply, ()>(
             Call::Reply,
-            Side::Other,
+            Role::Other,
             self.endpoint.slot(),
             reply,
             Instant::NEVER.0,
@@ -133,7 +133,7 @@ impl<Request: Wire, Reply: Wire> Server<Request, Reply> {
         reply: impl Borrow<Out>,
         deadline: Instant,
     ) -> Result<Arrival<Request>> {
-        exchange(call, Side::Server(Self::FINGERPRINT), self.endpoint.slot(), reply, deadline.0)
+        exchange(call, Role::Server(Self::FINGERPRINT), self.endpoint.slot(), reply, deadline.0)
     }
 
     #[inline(always)]

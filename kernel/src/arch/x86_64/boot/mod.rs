@@ -7,8 +7,8 @@ use pawl_abi::CpuId;
 use pawl_abi::board::Device;
 
 use super::{board, cpu, paging, smp};
-use crate::boot::{self, BootInfo};
-use crate::mm::PhysAddr;
+use crate::base::{BootInfo, PhysAddr};
+use crate::boot;
 
 core::arch::global_asm!(
     include_str!("entry.s"),

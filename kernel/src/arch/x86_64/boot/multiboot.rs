@@ -2,8 +2,7 @@
 
 use super::super::firmware;
 use super::{add_memory_map, loader_bytes, number};
-use crate::boot::BootInfo;
-use crate::cmdline;
+use crate::base::{BootInfo, cmdline};
 
 pub const MAGIC: u32 = 0x36d7_6289;
 

@@ -2,8 +2,8 @@
 
 use super::super::firmware;
 use super::{add_memory_map, loader_bytes, number};
-use crate::boot::{self, BootInfo};
-use crate::cmdline;
+use crate::base::{BootInfo, cmdline};
+use crate::boot;
 
 const MAGIC: u64 = 0x336e_c578;
 const MAP_ENTRY: usize = 24;

@@ -16,10 +16,10 @@ use core::sync::atomic::Ordering::SeqCst;
 use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
 use pawl_sync::atomic::AtomicU64;
+use spin::Once;
 pub use table::{PageTable, TABLE_SPAN, Walk};
 
-use crate::boot::BootInfo;
-use crate::mm::{Access, Account, PhysAddr, VirtAddr, frame};
+use crate::base::{Access, BootInfo, FrameSource, PhysAddr, VirtAddr};
 
 /// The `e_machine` of the programs that this port runs.
 pub const ELF_MACHINE: u16 = 62;
@@ -34,6 +34,7 @@ pub(super) const DIRECT_MAP_SIZE: u64 = (KERNEL_STACKS - DIRECT_MAP) as u64;
 const KERNEL_BASE: usize = 0xffff_ffff_8000_0000;
 
 pub(super) static KERNEL_ROOT: AtomicU64 = AtomicU64::new(0);
+static KERNEL_FRAMES: Once<&dyn FrameSource> = Once::new();
 
 unsafe extern "C" {
     safe static image_start: u8;
@@ -49,14 +50,20 @@ fn physical(symbol: *const u8) -> u64 {
     (symbol as usize - KERNEL_BASE) as u64
 }
 
+/// Where the kernel's own tables come from.
+pub(super) fn kernel_frames() -> &'static dyn FrameSource {
+    *KERNEL_FRAMES.get().expect("paging is set up")
+}
+
 pub(super) fn kernel_image() -> Range<u64> {
     physical(&raw const image_start)..physical(&raw const image_end)
 }
 
 /// Builds the kernel's table and loads it. No page of it is both writable and executable.
-pub(super) fn init(info: &BootInfo) -> Result<(), Error> {
+pub fn init(info: &BootInfo, frames: &'static dyn FrameSource) -> Result<(), Error> {
+    KERNEL_FRAMES.call_once(|| frames);
     // Frames come from the bottom up, so these tables lie within the boot mapping.
-    let root = frame::allocate_zeroed(Account::kernel())?;
+    let root = frames.allocate_zeroed()?;
     KERNEL_ROOT.store(root.get(), SeqCst);
     let table = PageTable::kernel();
 
@@ -77,7 +84,7 @@ pub(super) fn init(info: &BootInfo) -> Result<(), Error> {
         for address in (physical(start)..physical(end)).step_by(PAGE_SIZE) {
             let page = VirtAddr::new(KERNEL_BASE + address as usize);
             // SAFETY: the table is not in use yet.
-            unsafe { table.map(page, PhysAddr::new(address), access, Account::kernel())? };
+            unsafe { table.map(page, PhysAddr::new(address), access, frames)? };
         }
     }
     // SAFETY: the new table has the running code and its stack where they are now.

@@ -9,12 +9,12 @@ use pawl_sync::atomic::{AtomicU64, fence};
 use super::table::{
     ADDRESS, ENTRIES, OWNED, PRESENT, PageTable, TOP_LEVEL, Table, entry_for, span, table_at,
 };
-use crate::mm::{Account, PhysAddr, frame};
+use crate::base::{FrameSource, PhysAddr};
 
 impl PageTable {
     /// Takes away the user pages in `range`, and the tables that map nothing outside `vacant`, which
     /// includes `range` and its tables of the last level. It calls `flush` to make the CPUs forget
-    /// them, and then frees the tables and the owned frames to `account`.
+    /// them, and then frees the tables and the owned frames to `frames`.
     ///
     /// # Safety
     /// `vacant` must hold no other pages, and nobody else may be changing it, or freeing its tables.
@@ -23,9 +23,9 @@ impl PageTable {
         range: Range<usize>,
         vacant: Range<usize>,
         flush: impl FnOnce(),
-        account: &Account,
+        frames: &dyn FrameSource,
     ) {
-        let removal = Removal { range, vacant, account };
+        let removal = Removal { range, vacant, frames };
         removal.hide(self.root(), 0, TOP_LEVEL);
         // Pairs with the write of CR3 in `load`: a CPU is either seen to use the table, or sees it now.
         fence(SeqCst);
@@ -44,7 +44,7 @@ impl PageTable {
         range: Range<usize>,
         vacant: Range<usize>,
         flush: impl FnOnce(),
-        account: &Account,
+        frames: &dyn FrameSource,
     ) {
         let (root, ends) = (self.root(), [range.start, range.end - 1]);
         let detach = |table: &Table, address: usize, level: u32| {
@@ -60,7 +60,7 @@ impl PageTable {
             flush();
             for entry in detached.into_iter().flatten().filter(|&entry| entry != 0) {
                 // SAFETY: no table names the frame any more, and no CPU remembers it.
-                unsafe { frame::free(PhysAddr::new(entry & ADDRESS), account) };
+                unsafe { frames.free(PhysAddr::new(entry & ADDRESS)) };
             }
         }
     }
@@ -74,7 +74,7 @@ fn covers(range: &Range<usize>, start: usize, level: u32) -> bool {
 struct Removal<'a> {
     range: Range<usize>,
     vacant: Range<usize>,
-    account: &'a Account,
+    frames: &'a dyn FrameSource,
 }
 
 impl Removal<'_> {
@@ -111,7 +111,7 @@ impl Removal<'_> {
                 entry.store(0, Relaxed);
                 if level > 0 || value & OWNED != 0 {
                     // SAFETY: no table names the frame any more, and no CPU remembers it.
-                    unsafe { frame::free(PhysAddr::new(value & ADDRESS), self.account) };
+                    unsafe { self.frames.free(PhysAddr::new(value & ADDRESS)) };
                 }
             }
         }

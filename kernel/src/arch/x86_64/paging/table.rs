@@ -11,7 +11,7 @@ use pawl_sync::atomic::AtomicU64;
 
 use super::super::cpu;
 use super::{DIRECT_MAP, KERNEL_ROOT};
-use crate::mm::{Access, Account, PhysAddr, VirtAddr, frame};
+use crate::base::{Access, FrameSource, PhysAddr, VirtAddr};
 use crate::sync::IrqGuard;
 
 pub(super) const PRESENT: u64 = 1;
@@ -62,14 +62,14 @@ fn flags(access: Access) -> u64 {
 }
 
 /// Gives an empty entry a table, unless a thread that maps a neighbour is faster. Returns the entry.
-fn install_table(entry: &AtomicU64, account: &Account) -> Result<u64, Error> {
-    let table = frame::allocate_zeroed(account)?;
+fn install_table(entry: &AtomicU64, frames: &dyn FrameSource) -> Result<u64, Error> {
+    let table = frames.allocate_zeroed()?;
     let value = table.get() | PRESENT | WRITABLE | USER;
     // Both orderings pair with this exchange in the other thread.
     Ok(entry.compare_exchange(0, value, AcqRel, Acquire).map_or_else(
         |winner| {
             // SAFETY: nobody has seen the table.
-            unsafe { frame::free(table, account) };
+            unsafe { frames.free(table) };
             winner
         },
         |_| value,
@@ -86,9 +86,14 @@ impl PageTable {
         Self(KERNEL_ROOT.load(SeqCst).try_into().expect("paging is set up"))
     }
 
+    /// The table that this CPU uses. Interrupts must be off.
+    pub fn loaded() -> Self {
+        cpu::local(cpu::id()).root.load(SeqCst).try_into().map_or_else(|_| Self::kernel(), Self)
+    }
+
     /// A table with the kernel's half, and nothing in the user's.
-    pub fn new() -> Result<Self, Error> {
-        let root = frame::allocate_zeroed(Account::kernel())?.get();
+    pub fn new(frames: &dyn FrameSource) -> Result<Self, Error> {
+        let root = frames.allocate_zeroed()?.get();
         let halves = table_at(root).iter().zip(Self::kernel().root()).skip(ENTRIES / 2);
         halves.for_each(|(new, kernel)| new.store(kernel.load(Relaxed), Relaxed));
         Ok(Self(root.try_into().expect("frame 0 is never allocated")))
@@ -104,13 +109,13 @@ impl PageTable {
         self,
         address: usize,
         level: u32,
-        account: &Account,
+        frames: &dyn FrameSource,
     ) -> Result<&'static AtomicU64, Error> {
         let mut entry = entry_for(self.root(), address, TOP_LEVEL);
         for level in (level..TOP_LEVEL).rev() {
             let mut value = entry.load(Acquire);
             if value == 0 {
-                value = install_table(entry, account)?;
+                value = install_table(entry, frames)?;
             } else if value & LARGE != 0 {
                 break;
             }
@@ -119,12 +124,12 @@ impl PageTable {
         Ok(entry)
     }
 
-    /// Makes the tables that mapping `page` needs, charged to `account`.
+    /// Makes the tables that mapping `page` needs, from `frames`.
     ///
     /// # Safety
     /// Nobody else may be mapping the page, or freeing those tables.
-    pub unsafe fn prepare(self, page: VirtAddr, account: &Account) -> Result<(), Error> {
-        self.reach(page.get(), 0, account).map(drop)
+    pub unsafe fn prepare(self, page: VirtAddr, frames: &dyn FrameSource) -> Result<(), Error> {
+        self.reach(page.get(), 0, frames).map(drop)
     }
 
     /// Maps a page that is not mapped, or else fails with `Busy`.
@@ -137,9 +142,9 @@ impl PageTable {
         page: VirtAddr,
         frame: PhysAddr,
         access: Access,
-        account: &Account,
+        frames: &dyn FrameSource,
     ) -> Result<(), Error> {
-        let entry = self.reach(page.get(), 0, account)?;
+        let entry = self.reach(page.get(), 0, frames)?;
         if entry.load(Relaxed) != 0 {
             return Err(Error::Busy);
         }
@@ -153,9 +158,9 @@ impl PageTable {
         while physical < range.end as usize {
             let fills_table =
                 physical.is_multiple_of(TABLE_SPAN) && physical + TABLE_SPAN <= range.end as usize;
-            let above = self.reach(DIRECT_MAP + physical, 1, Account::kernel())?;
+            let above = self.reach(DIRECT_MAP + physical, 1, super::kernel_frames())?;
             let level = u32::from(fills_table && above.load(Relaxed) == 0);
-            let entry = self.reach(DIRECT_MAP + physical, level, Account::kernel())?;
+            let entry = self.reach(DIRECT_MAP + physical, level, super::kernel_frames())?;
             if entry.load(Relaxed) == 0 {
                 entry.store(physical as u64 | flags(access) | (u64::from(level) * LARGE), Release);
             }

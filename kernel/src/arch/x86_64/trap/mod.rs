@@ -13,10 +13,7 @@ use x86::msr::{IA32_FMASK, IA32_GS_BASE, IA32_LSTAR, IA32_STAR, wrmsr};
 
 use super::descriptors::{KERNEL_CODE, KERNEL_DATA};
 use super::{cpu, lapic, machine_check, user};
-use crate::irq::Vector;
-use crate::mm::VirtAddr;
-use crate::shutdown;
-use crate::smp::Ipi;
+use crate::base::{Ipi, Vector, VirtAddr};
 use crate::trap::{self, Interrupt};
 
 // Threads' priorities use the TPR values below the first device's class, and so mask nothing.
@@ -119,7 +116,7 @@ extern "C" fn exception(registers: &mut Registers) {
         irq::DEVICE_NOT_AVAILABLE_VECTOR if from_user => return trap::first_use_of_float(),
         irq::PAGE_FAULT_VECTOR if user::recover(&mut registers.rip) => return,
         irq::MACHINE_CHECK_VECTOR => {
-            shutdown::crash(format_args!("machine check{}", machine_check::Errors), registers)
+            trap::hardware_error(format_args!("machine check{}", machine_check::Errors), registers)
         }
         irq::DOUBLE_FAULT_VECTOR => None,
         irq::PAGE_FAULT_VECTOR => Some(Cause::PageFault),

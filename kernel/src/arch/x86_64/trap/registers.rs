@@ -3,7 +3,7 @@
 use core::arch::asm;
 use core::fmt;
 
-use crate::mm::VirtAddr;
+use crate::base::VirtAddr;
 
 const NAMES: [&str; 15] = [
     "rax", "rbx", "rcx", "rdx", "rsi", "rdi", "rbp", "r8", "r9", "r10", "r11", "r12", "r13", "r14",

@@ -1,0 +1,47 @@
+//! The kernel's command line: words, of which those like `key=value` are options.
+
+use core::str::FromStr;
+
+use spin::Once;
+
+use crate::sync::Kernel;
+use crate::upcall::Upcalls;
+
+/// The longest command line, in bytes.
+pub const MAX_LENGTH: usize = 2048;
+
+static LINE: Once<([u8; MAX_LENGTH], usize)> = Once::new();
+
+/// Keeps a copy of `bytes`, up to the first zero.
+pub(crate) fn set(bytes: &[u8]) {
+    let text = bytes.split(|&byte| byte == 0).next().unwrap_or_default();
+    if text.len() > MAX_LENGTH || core::str::from_utf8(text).is_err() {
+        Kernel::refuse(format_args!(
+            "the command line must be UTF-8, and at most {MAX_LENGTH} bytes"
+        ));
+    }
+    LINE.call_once(|| {
+        (core::array::from_fn(|index| text.get(index).copied().unwrap_or(0)), text.len())
+    });
+}
+
+/// The whole line.
+pub fn text() -> &'static str {
+    LINE.get()
+        .and_then(|(bytes, length)| core::str::from_utf8(&bytes[..*length]).ok())
+        .unwrap_or_default()
+}
+
+/// The value of the last option named `key`.
+pub fn option(key: &str) -> Option<&'static str> {
+    text().split_ascii_whitespace().rev().find_map(|word| word.strip_prefix(key)?.strip_prefix('='))
+}
+
+/// The value of a numeric option. Anything but a number ends the boot.
+pub fn number<T: FromStr>(key: &str) -> Option<T> {
+    let value = option(key)?;
+    let bad = |_| {
+        Kernel::refuse(format_args!("`{key}={value}` on the command line is not a number in range"))
+    };
+    Some(value.parse().unwrap_or_else(bad))
+}

@@ -1,0 +1,25 @@
+//! Memory as a capability names it.
+
+use pawl_abi::Error;
+
+use crate::ipc::Doorbells;
+use crate::mm::{Account, Memory, Ref};
+
+/// Memory that processes can map. If it is RAM, they can also wake each other through its doorbells.
+#[derive(Clone)]
+pub struct Region {
+    pub memory: Ref<Memory>,
+    pub doorbells: Option<Ref<Doorbells>>,
+}
+
+impl Region {
+    /// Zeroed RAM.
+    pub fn new(size: u64, account: &'static Account) -> Result<Self, Error> {
+        Ok(Self { memory: Memory::new(size, account)?, doorbells: Some(Doorbells::new(account)?) })
+    }
+
+    /// A device's registers.
+    pub fn device(address: u64, size: u64, account: &'static Account) -> Result<Self, Error> {
+        Ok(Self { memory: Memory::device(address, size, account)?, doorbells: None })
+    }
+}
