@@ -134,22 +134,27 @@ unsafe fn wake_and_block_slowly(next: NonNull<Thread>, irq: &mut IrqGuard) {
 }
 
 /// [`with_timeout`] for a wait that will probably end long before its deadline, as a call does.
+///
+/// `work` is told whether the timer is sure not to expire until interrupts are next let in. If it is
+/// not, it may have expired already, and only a wait that sets the timer again would ever end.
 #[inline(always)]
 pub fn with_brief_timeout<R>(
     deadline: Instant,
     irq: &mut IrqGuard,
-    work: impl FnOnce(&mut IrqGuard) -> R,
+    work: impl FnOnce(bool, &mut IrqGuard) -> R,
 ) -> R {
-    if deadline != Instant::NEVER
+    let is_held_back = deadline == Instant::NEVER
         // SAFETY: as in `set_timeout`.
-        && !unsafe { current().timeout.start_briefly(time::ahead_of(deadline), irq) }
-    {
+        || unsafe { current().timeout.start_briefly(time::ahead_of(deadline), irq) };
+    if !is_held_back {
+        core::hint::cold_path();
         set_timeout(deadline, irq);
         irq.pause();
     }
-    let result = work(irq);
-    if deadline != Instant::NEVER {
-        current().timeout.cancel(irq);
+    let result = work(is_held_back, irq);
+    if deadline != Instant::NEVER && !current().timeout.cancel_if_brief(irq) {
+        core::hint::cold_path();
+        cancel_timeout(irq);
     }
     result
 }

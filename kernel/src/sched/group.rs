@@ -264,7 +264,7 @@ impl Group {
         members.urgency = members.urgency.max(members.priority).max(priority);
         (members.priority, members.next) =
             (priority, members.by_id.front().get().map(NonNull::from));
-        self.go_on(members.urgency.max(current().priority()), irq);
+        self.go_on(members.urgency, irq);
     }
 
     /// The caller holds the lock.

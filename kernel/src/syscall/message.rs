@@ -15,6 +15,9 @@ use crate::object::{Capability, Object, current_process};
 use crate::sync::{IrqGuard, Wait};
 use crate::{sched, time};
 
+/// Copying more bytes than this begins a new step, so that no step gets too long.
+const LONG_MESSAGE: u64 = 256;
+
 /// Which halves of an exchange a call has.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Exchange {
@@ -48,8 +51,8 @@ pub fn call_within(slots: &Slots, irq: &mut IrqGuard) -> Status {
         deadline,
         irq,
         #[inline(always)]
-        |irq| {
-            let is_open = is_fast(u64::from(timeout == 0));
+        |is_timer_set, irq| {
+            let is_open = is_timer_set && is_fast(u64::from(timeout == 0));
             let fast = is_open
                 .then(
                     #[inline(always)]
@@ -111,9 +114,11 @@ fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
     let mut payload = ManuallyDrop::new(Payload::default());
     UserAddr(slots[1].get()).read_bytes(payload.extras.as_bytes_mut())?;
     let Extras { deadline, send_length, send_handle, .. } = payload.extras;
-    let sends = exchange != Exchange::Receive;
-    if sends && send_length > MESSAGE_BYTES as u64 {
-        return Err(Error::InvalidArgument);
+    if exchange != Exchange::Receive && send_length > LONG_MESSAGE {
+        if send_length > MESSAGE_BYTES as u64 {
+            return Err(Error::InvalidArgument);
+        }
+        irq.pause();
     }
     let (wait, is_common) =
         (until(deadline), matches!(exchange, Exchange::Call | Exchange::ReplyReceive));
@@ -126,8 +131,8 @@ fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
                 deadline,
                 irq,
                 #[inline(always)]
-                |irq| {
-                    let fast = is_open
+                |is_timer_set, irq| {
+                    let fast = (is_open && is_timer_set)
                         .then(
                             #[inline(always)]
                             || try_fast(exchange, slots, Some(&payload), wait, irq),

@@ -290,6 +290,18 @@ impl Timer {
         self.is_pending() && self.take_out(irq).is_some()
     }
 
+    /// Cancels the timer if this CPU keeps it apart, which is quick, and returns whether it did.
+    #[inline(always)]
+    pub(crate) fn cancel_if_brief(&self, irq: &IrqGuard) -> bool {
+        let mut queue = QUEUES.get(irq).lock_in(irq);
+        let is_brief = queue.is_brief(self);
+        if is_brief {
+            queue.brief = None;
+            self.release();
+        }
+        is_brief
+    }
+
     /// Returns the priority at which it was pending.
     #[inline(never)]
     fn take_out(&self, irq: &IrqGuard) -> Option<Priority> {
