@@ -64,8 +64,7 @@ impl Thread {
         let mut has_ended = self.ended.lock(irq);
         *has_ended = true;
         let joiner = has_ended.take_first();
-        // SAFETY: there is no task to keep.
-        unsafe { has_ended.set_owner(None) };
+        has_ended.clear_owner();
         drop(has_ended);
         joiner.into_iter().for_each(|joiner| joiner.wake(irq));
     }

@@ -288,8 +288,7 @@ impl Endpoint {
                 return Err(Error::BadHandle);
             }
             queue.update(|state| state.holds_receivers = true);
-            // SAFETY: there is no task to keep.
-            unsafe { queue.set_owner(None) };
+            queue.clear_owner();
             return outcome(queue.wait(wait, server.as_note()));
         }
         if queue.bits != 0 {

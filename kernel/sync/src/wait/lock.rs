@@ -184,6 +184,13 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
         queue.0.owner.set(owner);
     }
 
+    /// Leaves the waiters with no task that inherits from them.
+    #[inline(always)]
+    pub fn clear_owner(&mut self) {
+        // SAFETY: there is no task to keep in place.
+        unsafe { self.set_owner(None) };
+    }
+
     /// Joins the queue, releases the lock and sleeps. Returns the note from the waker.
     ///
     /// The guard's `irq` must be all that keeps the caller from being preemptible.
