@@ -36,7 +36,7 @@ pub fn request() {
     let Some(printer) = PRINTER.get().filter(|_| !IS_REQUESTED.swap(true, SeqCst)) else { return };
     let running = sched::current();
     if running.task().base_priority() == Priority::MAX {
-        DISPLACED.call_once(|| running.into());
+        DISPLACED.call_once(|| running.to_ref());
         _ = running.set_priority(Priority::new(Priority::MAX.get() - 1));
     }
     _ = printer.set_priority(Priority::MAX);

@@ -106,13 +106,6 @@ impl Current {
     }
 }
 
-impl From<Current> for Ref<Thread> {
-    fn from(thread: Current) -> Self {
-        // SAFETY: a thread that runs holds a reference to itself.
-        unsafe { Self::clone_from_raw(thread.0) }
-    }
-}
-
 impl core::ops::Deref for Current {
     type Target = Thread;
     #[inline(always)]
@@ -183,6 +176,13 @@ impl Thread {
     pub(crate) fn of(task: &Task) -> &Self {
         // SAFETY: the kernel makes tasks only as part of threads.
         unsafe { Ref::around(task, offset_of!(Self, task)) }
+    }
+
+    /// A new counted reference to the thread.
+    pub(crate) fn to_ref(&self) -> Ref<Self> {
+        // SAFETY: every thread is made inside a `Ref`. A thread holds one to itself from its start until
+        // it is reaped, and no queue, group or table lends out a thread beyond that.
+        unsafe { Ref::clone_from_raw(self.into()) }
     }
 
     /// The part of it that waits, and inherits priority.

@@ -104,7 +104,7 @@ impl Members {
 #[inline(never)]
 fn search() {
     let (me, mut members) = (sched::current(), Members { threads: [const { None }; _], count: 0 });
-    members.add(me.into());
+    members.add(me.to_ref());
     for position in 0..MAX_MEMBERS {
         let Some(member) = members.threads[position].clone() else { break };
         if !all_holders(&member, |holder| members.add(holder)) {
