@@ -1,19 +1,19 @@
 //! The mappings of one address space, and the gaps between them. Every operation is O(log n).
 //!
-//! Each mapping reserves whole spans of [`STACK_SPAN`], so no two share a page table of the last level.
+//! A mapping reserves more addresses than it maps: its pages and the guard below them, rounded outwards
+//! to multiples of [`STACK_SPAN`]. Two mappings therefore never share a last-level page table.
 
 use core::cell::Cell;
 use core::ops::Range;
-use core::ptr::NonNull;
 
-use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
+use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink};
 use pawl_abi::syscall::{MAX_STACK, PAGE_SIZE, STACK_SPAN};
 use pawl_sync::atomic::AtomicBool;
 
-use super::{Memory, Ref};
+use super::{Memory, Ref, ref_adapter};
 use crate::arch::paging::{TABLE_SPAN, USER_END};
 
-/// Where a program's segments may lie. The start keeps null pointers, with offsets, unmapped.
+/// Where a program's segments may lie. The lowest 64 KiB stay unmapped, to catch null pointers.
 pub const PROGRAM: Range<usize> = 1 << 16..1 << 30;
 const FIRST_SPAN: usize = 1 << 32;
 /// The least unmapped space below a mapping.
@@ -24,26 +24,28 @@ const _: () = assert!(STACK_SPAN.is_multiple_of(TABLE_SPAN));
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Placement {
     Data,
-    /// A fault in its guard is a stack overflow.
+    /// A fault in the guard below a stack is reported as a stack overflow.
     Stack,
 }
 
 pub struct Mapping {
-    /// Clear while one thread builds it or takes it down, which keeps every other from unmapping it.
+    /// False while a thread builds the mapping or removes it. No other thread may unmap it then.
     pub is_complete: AtomicBool,
     pub placement: Placement,
     size: usize,
+    /// Keeps shared memory alive for as long as it is mapped.
     _shared: Option<Ref<Memory>>,
-    /// Set once, as it enters the table.
+    /// Set once, by [`Mappings::insert`].
     start: Cell<usize>,
-    // Only the holder of the table touches these.
-    /// The free space between its spans and those of the mapping below.
+    // The remaining fields are used only through a `&mut Mappings`.
+    /// The free bytes between this mapping's spans and those of the mapping below.
     gap: Cell<usize>,
     by_address: RBTreeLink,
     by_gap: RBTreeLink,
 }
 
-// SAFETY: see the fields.
+// SAFETY: `start` is written before another thread can find the mapping, and the lock around
+// `Mappings` guards the other cells.
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
@@ -72,8 +74,8 @@ impl Mapping {
     }
 }
 
-intrusive_adapter!(ByAddress = UnsafeRef<Mapping>: Mapping { by_address => RBTreeLink });
-intrusive_adapter!(ByGap = UnsafeRef<Mapping>: Mapping { by_gap => RBTreeLink });
+ref_adapter!(ByAddress = Mapping { by_address => RBTreeLink });
+ref_adapter!(ByGap = Mapping { by_gap => RBTreeLink });
 
 impl KeyAdapter<'_> for ByAddress {
     type Key = usize;
@@ -90,9 +92,8 @@ impl KeyAdapter<'_> for ByGap {
 }
 
 pub struct Mappings {
-    /// Holds a reference to each mapping.
     by_address: RBTree<ByAddress>,
-    /// Those that have a gap below them, smallest gap first.
+    /// The mappings that have a gap below them, smallest gap first.
     by_gap: RBTree<ByGap>,
 }
 
@@ -103,14 +104,12 @@ impl Mappings {
 
     /// The first mapping that starts at or above `address`.
     pub fn first_from(&self, address: usize) -> Option<Ref<Mapping>> {
-        let mapping = self.by_address.lower_bound(Bound::Included(&address)).clone_pointer()?;
-        // SAFETY: the table holds a reference.
-        Some(unsafe { Ref::clone_from_raw(NonNull::new(UnsafeRef::into_raw(mapping))?) })
+        self.by_address.lower_bound(Bound::Included(&address)).clone_pointer()
     }
 
-    /// Gives a new mapping an address that is a multiple of `alignment`, a power of two from
-    /// [`PAGE_SIZE`] up, in the smallest gap that surely holds it. With the least alignment, it ends
-    /// where its spans do. Returns whether there was room.
+    /// Places a new mapping in the smallest gap that is sure to hold it, and returns whether there was
+    /// room. Its address is a multiple of `alignment`, a power of two of at least [`PAGE_SIZE`]. With
+    /// an alignment of one page, the mapping's pages end exactly where its spans end.
     pub fn insert(&mut self, mapping: &Ref<Mapping>, alignment: usize) -> bool {
         let length = (GUARD + mapping.size + (alignment - PAGE_SIZE)).next_multiple_of(STACK_SPAN);
         let above = self.by_gap.lower_bound(Bound::Included(&(length, 0))).clone_pointer();
@@ -122,11 +121,9 @@ impl Mappings {
             return false;
         }
         mapping.start.set((floor + length - mapping.size) & !(alignment - 1));
-        // SAFETY: `remove` takes the reference back.
-        let mapping = unsafe { UnsafeRef::from_raw(Ref::into_raw(mapping.clone()).as_ptr()) };
         let spans = mapping.spans();
         self.by_address.insert(mapping.clone());
-        self.set_gap(mapping, spans.start - floor);
+        self.set_gap(mapping.clone(), spans.start - floor);
         if let Some(above) = above {
             let gap = above.spans().start - spans.end;
             self.set_gap(above, gap);
@@ -134,14 +131,10 @@ impl Mappings {
         true
     }
 
-    /// Takes a mapping out, and returns the addresses around it that nothing reserves any more.
-    ///
-    /// # Safety
-    /// The mapping must be in this table.
-    pub unsafe fn remove(&mut self, mapping: &Ref<Mapping>) -> Range<usize> {
-        // SAFETY: the caller's promise.
-        let mut cursor = unsafe { self.by_address.cursor_mut_from_ptr(&**mapping) };
-        let removed = cursor.remove().expect("the cursor is at a mapping");
+    /// Removes a mapping, and returns the whole range of unreserved addresses that it leaves behind.
+    pub fn remove(&mut self, mapping: &Mapping) -> Range<usize> {
+        let mut cursor = self.by_address.find_mut(&mapping.start.get());
+        let removed = cursor.remove().expect("the mapping has been inserted");
         let above = cursor.as_cursor().clone_pointer();
         let floor = mapping.spans().start - mapping.gap.get();
         let ceiling = above.as_ref().map_or(USER_END, |above| above.spans().start);
@@ -149,15 +142,12 @@ impl Mappings {
         if let Some(above) = above {
             self.set_gap(above, ceiling - floor);
         }
-        // SAFETY: `insert` gave the table this reference. The caller's keeps it from being the last.
-        drop(unsafe { Ref::from_raw(Ref::as_ptr(mapping)) });
         floor..ceiling
     }
 
-    fn set_gap(&mut self, mapping: UnsafeRef<Mapping>, gap: usize) {
+    fn set_gap(&mut self, mapping: Ref<Mapping>, gap: usize) {
         if mapping.by_gap.is_linked() {
-            // SAFETY: it is in the tree.
-            unsafe { self.by_gap.cursor_mut_from_ptr(&*mapping).remove() };
+            self.by_gap.find_mut(&ByGap::NEW.get_key(&mapping)).remove();
         }
         mapping.gap.set(gap);
         if gap > 0 {

@@ -4,6 +4,7 @@
 //! pools in constant time. The heap holds only what is made at boot, and interrupt handlers.
 
 mod account;
+mod adapter;
 pub mod frame;
 mod frame_list;
 mod heap;
@@ -18,6 +19,8 @@ pub mod stack;
 mod user;
 
 pub use account::Account;
+pub use adapter::RefOps;
+pub(crate) use adapter::ref_adapter;
 pub use heap::heap_usage;
 pub(crate) use mappings::{PROGRAM, Placement};
 pub(crate) use paged::PagedArray;

@@ -195,12 +195,10 @@ impl AddressSpace {
         // SAFETY: the spans stay reserved meanwhile.
         unsafe { self.table.remove(mapping.pages(), mapping.spans(), shoot_down, self.account) };
         let mut mappings = self.mappings.lock();
-        // SAFETY: the caller's promise. The lock keeps the addresses vacant until no CPU remembers the
-        // tables that are freed: a new mapping there would otherwise be looked up in the old ones.
-        unsafe {
-            let vacant = mappings.remove(&mapping);
-            self.table.prune(mapping.spans(), vacant, shoot_down, self.account);
-        }
+        let vacant = mappings.remove(&mapping);
+        // SAFETY: the lock keeps the addresses vacant until no CPU remembers the tables that are
+        // freed: a new mapping there would otherwise be looked up in the old ones.
+        unsafe { self.table.prune(mapping.spans(), vacant, shoot_down, self.account) };
     }
 
     /// Begins to read the page table in software.
