@@ -11,7 +11,7 @@ use pawl_sync::{Context, Level, Platform, Shared};
 
 use crate::base::{cmdline, cpus};
 use crate::diag::{probe, trace};
-use crate::sched::{self, Thread};
+use crate::sched::{self, Parked, Thread};
 use crate::sync::{IrqGuard, Kernel, Task};
 use crate::upcall::{Identity, Probe, Upcalls};
 use crate::{arch, boot, ipc, irq, object, preempt, smp, time};
@@ -73,13 +73,13 @@ unsafe impl Platform for Kernel {
     #[inline(always)]
     unsafe fn unpark(task: NonNull<Task>, irq: &IrqGuard) {
         // SAFETY: the caller's promise, and every task is the start of a thread.
-        unsafe { sched::unpark(task.cast(), irq) };
+        sched::unpark(unsafe { Parked::new(task.cast().as_ref()) }, irq);
     }
 
     #[inline(always)]
     unsafe fn hand_off(next: NonNull<Task>, irq: &mut IrqGuard, deadline: Instant) {
         // SAFETY: as in `unpark`.
-        unsafe { sched::hand_off(next.cast(), irq, deadline) };
+        sched::hand_off(unsafe { Parked::new(next.cast().as_ref()) }, irq, deadline);
     }
 
     #[inline]

@@ -1,13 +1,39 @@
 //! The fast paths of a call and of a reply.
 //!
-//! Most calls find their server waiting, and the server is then the next thread to run; likewise the
-//! client after the reply. The ordinary path gets there in steps, each of which leaves the kernel's
-//! state valid by itself: it delivers, changes a priority, wakes one thread and blocks the other. These
-//! paths take all three locks at once, check that the outcome would be a straight switch, and only then
-//! write that outcome. If any check fails they have changed nothing, and the ordinary path runs.
+//! # The problem
 //!
-//! So they are a shortcut, with no rules of their own. `fastpath=off` on the kernel's command line
-//! closes it, which lets a test compare the two.
+//! Most calls find their server waiting on the same CPU, and the server is then the next thread to run.
+//! The same goes for the client after the reply. The ordinary path gets there in four steps, each of which
+//! leaves the kernel's state valid by itself: it delivers the message, changes the server's priority,
+//! wakes one thread and blocks the other. That is general, but it takes and releases the same locks
+//! several times, and puts a thread in the run queue only to take it out again.
+//!
+//! # States and invariants
+//!
+//! A fast path takes three locks at once: the endpoint's, that of the server's queue of clients, and the
+//! CPU's run queue's. Then it goes through three stages.
+//!
+//! 1. **Check** that the ordinary path would end in a straight switch to the other thread.
+//! 2. **Seal**: mark the calling thread as waiting. This is the last thing that can fail.
+//! 3. **Commit**: write the state that the ordinary path would have left, and switch.
+//!
+//! Until the seal, nothing has changed but perhaps the bytes in the receiver's buffer. So after any failure
+//! the ordinary path can start from the beginning. After the commit, the waiting thread is in an ordinary
+//! wait, which a reply, a timeout or a kill ends in the ordinary way. The fast paths are thus a shortcut
+//! with no rules of their own. `fastpath=off` on the kernel's command line closes it, which lets a test
+//! compare the two.
+//!
+//! # A race: a call against a kill
+//!
+//! A client calls on CPU 0 while a thread on CPU 1 kills it. The client must not go to sleep unnoticed.
+//!
+//! 1. The killer sets the *interrupted* bit in the client's state word, and learns whether the client was
+//!    marked as waiting.
+//! 2. The client's seal is a compare-and-exchange of that word from zero to *waiting*.
+//!
+//! If the killer comes first, the seal fails, and the ordinary path ends the call with an error. If the
+//! client comes first, the killer finds it waiting, and needs the lock of the queue that it waits in.
+//! The client holds that lock until it has committed. So the killer finds a complete wait, and ends it.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -37,8 +63,8 @@ pub fn is_fast(obstacles: u64) -> bool {
 }
 
 impl Endpoint {
-    /// A call, if it can take the fast path. A deadline in `wait` must be in the future, with the
-    /// thread's timer set for it, and a `payload` must hold no capability.
+    /// Makes a call, if it can take the fast path. If `wait` has a deadline, the thread's timer must be
+    /// pending for it. A `payload` must hold no capability.
     #[inline(always)]
     pub(super) fn call_fast(
         &self,
@@ -57,7 +83,7 @@ impl Endpoint {
         )
     }
 
-    /// A reply and then a receive, under the same conditions.
+    /// Replies and then receives, under the same conditions.
     #[inline(always)]
     pub(super) fn reply_fast(
         &self,
@@ -114,7 +140,8 @@ fn trade_places<'a, const IS_CALL: bool>(
     }
 }
 
-/// Whether a deadline has passed. A client that is below its server may not have been told yet.
+/// Whether a deadline has passed. A client's timer cannot run while a higher server does, so the client
+/// may still be waiting after its deadline.
 #[inline(always)]
 pub fn has_passed(deadline: Instant) -> bool {
     if deadline == Instant::NEVER {

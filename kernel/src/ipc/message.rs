@@ -1,8 +1,9 @@
-//! Messages. Words go straight from the sender's saved registers to the receiver's, and bytes straight
-//! from one address space to the other.
+//! Copying a message from its sender to its receiver.
 //!
-//! Whichever of the two threads comes second does the copying, while the other waits. It reaches its
-//! own buffer as any system call does, and the other's through that process's page table.
+//! The words go straight from the sender's saved registers to the receiver's, and the bytes straight from
+//! one address space to the other. Whichever of the two threads arrives second does the copying, while
+//! the other waits. It reaches its own buffer as any system call does, and the other thread's buffer
+//! through that process's page table.
 
 use core::cell::Cell;
 
@@ -22,12 +23,13 @@ pub type Slots = [Cell<u64>; SLOTS];
 
 type Capability = <Kernel as Upcalls>::Capability;
 
-/// What travels beside the words, and then what has arrived.
+/// The bytes and the capability that a thread sends beside the words, and those that it receives.
+#[repr(C)]
 pub struct Payload {
     pub extras: Extras,
     pub outgoing: Cell<Option<Capability>>,
     pub incoming: Cell<Option<Capability>>,
-    /// Bytes came, and the buffer for them could not be written.
+    /// Whether bytes have arrived, and the buffer for them could not be written.
     pub is_undeliverable: Cell<bool>,
 }
 
@@ -40,7 +42,15 @@ impl Default for Payload {
 }
 
 impl Payload {
-    /// Makes it part of the calling thread's messages for the time of `exchange`.
+    /// Whether the exchange may have left a capability or an error in it.
+    #[inline(always)]
+    pub fn needs_unpacking(&mut self) -> bool {
+        self.extras.send_handle != 0
+            || self.incoming.get_mut().is_some()
+            || self.is_undeliverable.get()
+    }
+
+    /// Makes it part of the calling thread's messages while `exchange` runs.
     #[inline(always)]
     pub fn attach<R>(&self, exchange: impl FnOnce() -> R) -> R {
         let thread = sched::current();
@@ -51,7 +61,8 @@ impl Payload {
     }
 }
 
-/// One thread's message of an exchange. While the thread waits, its note is the address of its slots.
+/// A thread with its saved registers, which hold the message that it sends and then the one that it
+/// receives. While the thread waits, its note is the address of those registers.
 #[derive(Clone, Copy)]
 pub(super) struct Message<'a> {
     pub thread: &'a Thread,
@@ -137,7 +148,7 @@ impl<'a> Message<'a> {
         (copied != Err(Unreachable::Remote)).then_some(length)
     }
 
-    /// Delivers all but the bytes, of which there were `length`, and the capability.
+    /// Delivers the words, the sender's id and the label, and tells the receiver that `length` bytes were sent.
     #[inline(always)]
     pub fn deliver_words(self, receiver: Message, length: u64) {
         receiver.slots[0].set(self.slots[0].get() & LABEL | u64::from(self.thread.process_id));
@@ -159,8 +170,8 @@ impl<'a> Message<'a> {
     }
 }
 
-/// Returns the number of bytes. A capability that is not accepted stays with the sender, who drops it
-/// where that may sleep.
+/// Delivers the bytes and the capability, and returns the number of bytes. A capability that the receiver
+/// does not accept stays with the sender. Dropping it may sleep, so the sender does that later.
 #[inline(never)]
 fn deliver_payload(sender: Message, payload: &Payload, receiver: Message, irq: &IrqGuard) -> u64 {
     if let Some(to) = receiver.payload().filter(|to| to.extras.accept_handle != 0) {

@@ -7,6 +7,8 @@ mod fast;
 mod futex;
 mod message;
 mod notification;
+mod recent;
+mod serving;
 mod state;
 
 pub use doorbell::{Doorbell, Doorbells};

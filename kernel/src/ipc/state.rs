@@ -1,8 +1,7 @@
 //! What IPC keeps in each thread: the endpoints that it calls and serves, and its part in the futexes.
 
-use core::cell::{Cell, UnsafeCell};
+use core::cell::Cell;
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::SeqCst;
 
 use pawl_abi::trace::Kind;
 use pawl_abi::{CpuSet, Error};
@@ -11,6 +10,8 @@ use pawl_sync::atomic::AtomicUsize;
 use super::deadlock::Announcement;
 use super::futex::FutexUser;
 use super::message::Message;
+use super::recent::Recent;
+use super::serving::Served;
 use super::{Endpoint, Futexes, Payload, SUCCESS, Slots};
 use crate::mm::{Account, AddressSpace, Ref, Translation};
 use crate::sched::{self, Group, Role, Thread};
@@ -28,95 +29,23 @@ pub struct Domain {
     pub cpus: CpuSet,
 }
 
-/// Only the thread itself calls its methods, once it has started.
+/// One thread's state. Once the thread has started, only the thread itself calls these methods.
 pub struct IpcState {
     /// `None` for a kernel thread.
     domain: Option<Domain>,
     pub futex: FutexUser,
     pub(super) announced: Announcement,
-    called: Recent<4>,
-    receiving: Recent<1>,
+    pub(super) called: Recent<4>,
+    pub(super) receiving: Recent<1>,
     /// The endpoints on which it has received last, one for each of [`Role::SERVER`].
-    served: [Served; Role::SERVER.len()],
-    /// Which of those is `receiving`.
-    latest: AtomicUsize,
-    /// Whoever may end the thread's wait may use these two as well.
+    pub(super) served: [Served; Role::SERVER.len()],
+    /// Which of those endpoints is the one in `receiving`.
+    pub(super) latest: AtomicUsize,
+    // While the thread waits for a message, the sender may use the next two.
+    /// Set while the thread is in an exchange that has one.
     pub(super) payload: Cell<Option<NonNull<Payload>>>,
     /// The page in which it has received bytes last.
     pub(super) last_buffer: Cell<Translation>,
-}
-
-/// The endpoints that were used last in one role. Using one again takes no lock and counts no reference.
-/// The low bits of its handle say where an endpoint is kept.
-struct Recent<const N: usize> {
-    /// What the handle table gave as the key for each.
-    keys: [Cell<u64>; N],
-    endpoints: [UnsafeCell<Option<Ref<Endpoint>>>; N],
-}
-
-/// An endpoint that a thread serves, or has served. The tag of its role is the handle that it used.
-///
-/// A thread that goes on to another endpoint may be done with this one, or may be serving both in
-/// turn. It stays a server of a service of the manifest, which must be served, and of an endpoint that
-/// it has come back to before.
-struct Served {
-    endpoint: Cell<Option<Ref<Endpoint>>>,
-    has_returned: Cell<bool>,
-}
-
-impl Served {
-    fn endpoint(&self) -> Option<Ref<Endpoint>> {
-        let endpoint = self.endpoint.take();
-        self.endpoint.set(endpoint.clone());
-        endpoint
-    }
-
-    fn holds(&self, endpoint: &Ref<Endpoint>) -> bool {
-        self.endpoint().is_some_and(|own| Ref::as_ptr(&own) == Ref::as_ptr(endpoint))
-    }
-
-    fn vacate(&self, role: Role, irq: &mut IrqGuard) {
-        self.has_returned.set(false);
-        if let Some(endpoint) = self.endpoint.take() {
-            endpoint.remove_server(&sched::current(), role, false, irq);
-        }
-    }
-}
-
-impl<const N: usize> Recent<N> {
-    const fn new() -> Self {
-        Self { keys: [const { Cell::new(0) }; N], endpoints: [const { UnsafeCell::new(None) }; N] }
-    }
-
-    #[inline(always)]
-    fn get(&self, handle: u64) -> Option<&Endpoint> {
-        // SAFETY: the thread replaces it only between exchanges, and only those keep the reference.
-        unsafe { (*self.endpoints[handle as usize % N].get()).as_deref() }
-    }
-
-    #[inline(always)]
-    fn has(&self, key: u64) -> bool {
-        self.keys[key as usize % N].get() == key
-    }
-
-    #[inline(always)]
-    fn replace(&self, index: usize, key: u64, endpoint: Option<Ref<Endpoint>>) {
-        self.keys[index % N].set(key);
-        // SAFETY: see `get`.
-        drop(unsafe { self.endpoints[index % N].get().replace(endpoint) });
-    }
-
-    #[inline(always)]
-    fn keep(&self, key: u64, endpoint: Ref<Endpoint>) {
-        self.replace(key as usize, key, Some(endpoint));
-    }
-
-    fn clear(&self, irq: &mut IrqGuard) {
-        for index in 0..N {
-            irq.pause();
-            self.replace(index, 0, None);
-        }
-    }
 }
 
 impl Default for IpcState {
@@ -133,8 +62,7 @@ impl IpcState {
             announced: Announcement::new(),
             called: Recent::new(),
             receiving: Recent::new(),
-            served: [const { Served { endpoint: Cell::new(None), has_returned: Cell::new(false) } };
-                _],
+            served: Default::default(),
             latest: AtomicUsize::new(0),
             payload: Cell::new(None),
             last_buffer: Cell::new(Translation::NONE),
@@ -167,78 +95,14 @@ impl IpcState {
         self.receiving.has(key)
     }
 
-    /// Chooses the endpoint for [`receive`](Self::receive), and inherits from its callers from now on.
-    pub fn set_to_receive(&self, key: u64, endpoint: Ref<Endpoint>, irq: &mut IrqGuard) {
-        let (thread, former) = (sched::current(), self.latest.load(SeqCst));
-        let others = || (1..=self.served.len()).map(|step| (former + step) % self.served.len());
-        let known = others().find(|&index| self.served[index].holds(&endpoint));
-        let vacant = || others().find(|&index| self.served[index].endpoint().is_none());
-        let index = known.or_else(vacant).unwrap_or((former + 1) % self.served.len());
-        let (served, role) = (&self.served[index], Role::SERVER[index]);
-        if known.is_none() {
-            served.vacate(role, irq);
-            served.endpoint.set(Some(endpoint.clone()));
-        } else if index != former {
-            served.has_returned.set(true);
-        }
-        thread.tag(role).store(key as u32, SeqCst);
-        // SAFETY: the role has just been vacated, or was this endpoint's. `vacate` removes the thread.
-        unsafe { endpoint.add_server(role, irq) };
-        if let Some(left) = self.served[former].endpoint().filter(|_| index != former)
-            && !left.is_service()
-            && !self.served[former].has_returned.get()
-        {
-            left.remove_server(&thread, Role::SERVER[former], true, irq);
-        }
-        self.latest.store(index, SeqCst);
-        self.receiving.keep(key, endpoint);
-    }
-
-    /// Follows the closing of a handle that could receive on `endpoint`. The threads that received
-    /// through it are servers no longer, and the calls that they have not answered fail.
-    pub fn forget_handle(handle: u32, endpoint: &Ref<Endpoint>) {
-        let me = sched::current();
-        for (thread, role) in endpoint.servers().iter().flat_map(|servers| servers.members()) {
-            let is_users = thread.process_id == me.process_id;
-            if is_users && thread.tag(role).load(SeqCst) == handle {
-                let mut irq = IrqGuard::enter();
-                if Role::SERVER[thread.ipc.latest.load(SeqCst)] == role
-                    && let Some(caller) = thread.task().take_first_client(&mut irq)
-                {
-                    caller.with_note(Error::Unanswered as usize).wake(&irq);
-                }
-                irq.pause();
-                endpoint.remove_server(&thread, role, false, &mut irq);
-            }
-        }
-        // So that the endpoint's memory goes with its handle, where one thread has used it.
-        let (ipc, mut irq) = (&me.ipc, IrqGuard::enter());
-        for (served, role) in ipc.served.iter().zip(Role::SERVER) {
-            if served.holds(endpoint) && me.tag(role).load(SeqCst) == handle {
-                served.vacate(role, &mut irq);
-            }
-        }
-        if ipc.receiving.keys[0].get() as u32 == handle {
-            ipc.receiving.clear(&mut irq);
-        }
-    }
-
-    /// For a thread that is ending: fails the call that it has not answered, and lets its endpoints go.
-    pub fn close(&self, irq: &mut IrqGuard) {
-        Self::abandon_caller(irq);
-        self.called.clear(irq);
-        self.receiving.clear(irq);
-        self.served.iter().zip(Role::SERVER).for_each(|(served, role)| served.vacate(role, irq));
-    }
-
+    /// Fails the call that the calling thread has received and not answered, if there is one.
     pub fn abandon_caller(irq: &mut IrqGuard) {
         if let Some(caller) = Task::take_client(irq) {
             caller.with_note(Error::Unanswered as usize).wake(irq);
         }
     }
 
-    /// [`call`](Self::call), or with `replies` [`answer`](Self::answer) and [`receive`](Self::receive),
-    /// if that can take the [fast path](super::fast).
+    /// Tries the [fast path](super::fast) of a call, or if `replies` is set, of a reply and a receive.
     /// `look_up` finds the endpoint that is to be called, if the thread does not remember it.
     #[inline(always)]
     pub fn exchange_fast(
@@ -283,7 +147,7 @@ impl IpcState {
         )
     }
 
-    /// Delivers the reply in `slots`, and returns the caller, unless that has given up.
+    /// Delivers the reply in `slots`, and returns the caller to be woken. `None` if the caller has given up.
     #[inline(always)]
     pub fn answer(thread: &Thread, slots: &Slots, irq: &mut IrqGuard) -> Option<Wakeup> {
         let (server, caller) = (Message { thread, slots }, Task::take_client(irq)?);
@@ -298,8 +162,8 @@ impl IpcState {
         Some(caller.with_note(SUCCESS))
     }
 
-    /// Wakes the caller that it has answered, and waits until a message fills `slots`. It must have
-    /// no other caller.
+    /// Wakes the caller that the thread has answered, and waits until a message fills `slots`. The thread
+    /// must have no other caller.
     #[inline(always)]
     pub fn receive(
         thread: &Thread,

@@ -39,12 +39,12 @@ impl Thread {
         self.timeout.set_movable((own | placement.lent).has_several());
         drop(placement);
         drop(irq);
-        self.timeout.refile(&IrqGuard::enter());
+        self.timeout.requeue(&IrqGuard::enter());
     }
 
-    /// Helps it out of a short critical section that others wait for, until it calls
-    /// [`relax`](Self::relax): it may overdraw its budget a little, and use `cpus` besides its own.
-    /// Returns whether it was throttled.
+    /// Helps the thread out of a short critical section that others wait for. Until it calls
+    /// [`relax`](Self::relax), it may overdraw its budget a little, and use `cpus` besides its own.
+    /// Returns whether the thread was throttled, and has been woken.
     pub(crate) fn expedite(&self, cpus: CpuSet, irq: &mut IrqGuard) -> bool {
         if self.is_expedited.swap(true, SeqCst) {
             return false;
@@ -71,8 +71,9 @@ impl Thread {
 
 /// Lets the calling thread use every CPU for the time of `work`.
 ///
-/// It is for the rare work that sleeps with a lock of the whole machine held. Priority inheritance
-/// cannot help a holder that is pinned behind a still higher thread, and all others would wait for it.
+/// It is for the rare work that sleeps while it holds a machine-wide lock. If the holder were pinned to a
+/// CPU on which a still higher thread runs, priority inheritance could not help it, and every thread
+/// that needs the lock would wait.
 pub fn roaming<R>(work: impl FnOnce() -> R) -> R {
     if !cpus::online().has_several() {
         return work();

@@ -1,19 +1,32 @@
 //! Blocking and waking threads, and the timer that ends a wait at its deadline.
-
-use core::ptr::NonNull;
+//!
+//! `pawl-sync` decides when a wait begins and who ends it. This is the scheduler's half: taking the
+//! thread off its CPU, and putting it back.
 
 use pawl_abi::Instant;
 use pawl_abi::trace::Kind;
 
-use super::run_queues::{Here, SCHEDULER, entity_of};
+use super::run_queues::{Here, SCHEDULER};
 use super::switch::{assert_may_switch, switch};
 use super::{Thread, current};
 use crate::sync::{IrqGuard, Kernel};
 use crate::upcall::Upcalls;
 use crate::{preempt, time};
 
-/// Sets the calling thread's timer ahead of `work`, which may wait until `deadline`, and lets other
-/// threads in between the two. It is for waits that take long enough without that step.
+/// The right to wake a thread, once.
+pub struct Parked<'a>(&'a Thread);
+
+impl<'a> Parked<'a> {
+    /// # Safety
+    /// As for [`Platform::unpark`](pawl_sync::Platform::unpark).
+    #[inline(always)]
+    pub unsafe fn new(thread: &'a Thread) -> Self {
+        Self(thread)
+    }
+}
+
+/// Runs `work`, which may wait until `deadline`. The calling thread's timer is set beforehand, in a step
+/// of its own. A wait would set it anyway, but for some waits the two together make too long a step.
 #[inline(always)]
 pub fn with_timeout<R>(
     deadline: Instant,
@@ -29,7 +42,7 @@ pub fn with_timeout<R>(
     result
 }
 
-/// Lets other threads in first, since the switch to the caller has just kept them out.
+/// Cancels in a step of its own, since the switch to the caller has just been a long one.
 #[inline(always)]
 fn cancel_timeout(irq: &mut IrqGuard) {
     if current().timeout.is_pending() {
@@ -41,9 +54,8 @@ fn cancel_timeout(irq: &mut IrqGuard) {
 #[inline(never)]
 fn set_timeout(deadline: Instant, irq: &IrqGuard) {
     // If it is pending, `with_timeout` has set it, perhaps at a priority that has changed since.
-    if !current().timeout.refile(irq) {
-        // SAFETY: the callers cancel it, and a thread is freed a grace period after its end.
-        unsafe { current().timeout.start_in_place(time::ahead_of(deadline), irq) };
+    if !current().timeout.requeue(irq) {
+        current().timeout().start(time::ahead_of(deadline), irq);
     }
 }
 
@@ -68,6 +80,7 @@ fn block(irq: &mut IrqGuard) {
     }
 }
 
+/// Sleeps until the thread is unparked. At `deadline` its timer ends the wait.
 #[inline(always)]
 pub fn park(irq: &mut IrqGuard, deadline: Instant) {
     sleep_until(
@@ -79,79 +92,64 @@ pub fn park(irq: &mut IrqGuard, deadline: Instant) {
     );
 }
 
-/// # Safety
-/// As for [`Platform::unpark`](pawl_sync::Platform::unpark).
 #[inline(always)]
-pub unsafe fn unpark(thread: NonNull<Thread>, irq: &IrqGuard) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        Kernel::trace(Kind::Wake, || (thread.as_ref().id(), 0));
-        SCHEDULER.wake(Here(irq), entity_of(thread));
-    }
+pub fn unpark(Parked(thread): Parked, irq: &IrqGuard) {
+    Kernel::trace(Kind::Wake, || (thread.id(), 0));
+    // SAFETY: `Parked` is the right to do so.
+    unsafe { SCHEDULER.wake(Here(irq), (&thread.entity).into()) };
 }
 
-/// # Safety
-/// As for `unpark`.
+/// [`unpark`] and [`park`] together. If `next` is the thread to run, the CPU goes straight to it.
 #[inline(always)]
-pub unsafe fn hand_off(next: NonNull<Thread>, irq: &mut IrqGuard, deadline: Instant) {
-    // SAFETY: the caller's promise.
+pub fn hand_off(next: Parked, irq: &mut IrqGuard, deadline: Instant) {
     sleep_until(
         deadline,
         irq,
         #[inline(always)]
-        |irq| unsafe { wake_and_block(next, irq) },
+        |irq| {
+            if let Err(next) = try_hand_off(next, irq) {
+                hand_off_slowly(next, irq);
+            }
+        },
     );
 }
 
-/// # Safety
-/// As for `unpark`.
 #[inline(always)]
-unsafe fn wake_and_block(next: NonNull<Thread>, irq: &mut IrqGuard) {
-    // SAFETY: the caller's promise. One of the two ways wakes `next`.
-    unsafe {
-        match SCHEDULER.hand_off(Here(irq), entity_of(next)) {
-            Some(order) => switch(order, true, irq),
-            None => wake_and_block_slowly(next, irq),
-        }
-    }
+fn try_hand_off<'a>(next: Parked<'a>, irq: &mut IrqGuard) -> Result<(), Parked<'a>> {
+    // SAFETY: `Parked` is the right to wake the thread, and is given back if that has not happened.
+    let order = unsafe { SCHEDULER.hand_off(Here(irq), (&next.0.entity).into()) };
+    switch(order.ok_or(next)?, true, irq);
+    Ok(())
 }
 
-/// # Safety
-/// As for `unpark`.
 #[cold]
 #[inline(never)]
-unsafe fn wake_and_block_slowly(next: NonNull<Thread>, irq: &mut IrqGuard) {
-    // SAFETY: as in `wake_and_block`.
-    unsafe {
-        if SCHEDULER.adopt(Here(irq), entity_of(next).as_ref())
-            && let Some(order) = SCHEDULER.hand_off(Here(irq), entity_of(next))
-        {
-            return switch(order, true, irq);
-        }
+fn hand_off_slowly(next: Parked, irq: &mut IrqGuard) {
+    // SAFETY: `Parked` makes the caller the one to wake the thread.
+    let has_moved_here = unsafe { SCHEDULER.adopt(Here(irq), &next.0.entity) };
+    if let Err(next) = if has_moved_here { try_hand_off(next, irq) } else { Err(next) } {
         unpark(next, irq);
+        block(irq);
     }
-    block(irq);
 }
 
-/// [`with_timeout`] for a wait that will probably end long before its deadline, as a call does.
+/// Runs a fast path that waits until `deadline`, with the thread's timer set in the quickest way. If that
+/// way is not open, it returns `None` at once, as `fast_path` itself does if it cannot be taken.
 ///
-/// `work` is told whether the timer is sure not to expire until interrupts are next let in. If it is
-/// not, it may have expired already, and only a wait that sets the timer again would ever end.
+/// A fast path does not set the timer itself. So interrupts must stay off until it waits, or the timer
+/// could expire with no wait to end.
 #[inline(always)]
 pub fn with_brief_timeout<R>(
     deadline: Instant,
     irq: &mut IrqGuard,
-    work: impl FnOnce(bool, &mut IrqGuard) -> R,
-) -> R {
-    let is_held_back = deadline == Instant::NEVER
-        // SAFETY: as in `set_timeout`.
-        || unsafe { current().timeout.start_briefly(time::ahead_of(deadline), irq) };
-    if !is_held_back {
-        core::hint::cold_path();
-        set_timeout(deadline, irq);
-        irq.pause();
+    fast_path: impl FnOnce(&mut IrqGuard) -> Option<R>,
+) -> Option<R> {
+    if deadline != Instant::NEVER
+        && !current().timeout().start_briefly(time::ahead_of(deadline), irq)
+    {
+        return None;
     }
-    let result = work(is_held_back, irq);
+    let result = fast_path(irq);
     if deadline != Instant::NEVER && !current().timeout.cancel_if_brief(irq) {
         core::hint::cold_path();
         cancel_timeout(irq);

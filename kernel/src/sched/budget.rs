@@ -1,4 +1,4 @@
-//! CPU time for each period, and the queue of the threads that have used it up.
+//! Budgets of CPU time, and the wait queue of the threads that have used theirs up.
 
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::SeqCst;
@@ -8,6 +8,7 @@ use pawl_abi::syscall::MIN_INTERVAL;
 use pawl_abi::{Error, Instant, Priority};
 use pawl_sync::atomic::{AtomicI64, AtomicU64};
 
+use super::timer::Pinned;
 use super::{Thread, Timer, current};
 use crate::mm::{Account, Ref};
 use crate::sync::{IrqGuard, Order, SpinLock, Task, Wait, WaitLock};
@@ -15,8 +16,8 @@ use crate::time;
 
 /// How long a thread that was woken may fail to run before the next one is woken.
 const PATIENCE: Duration = Duration::from_micros(100);
-/// The nanoseconds for which threads may overdraw a budget in order to leave a monitor that others
-/// wait for. They share it, or new threads could prolong it for ever.
+/// The nanoseconds by which threads may overdraw a budget in order to leave a monitor that others wait
+/// for. All threads of the budget share this time. Otherwise a process could gain more by making threads.
 const GRACE: i64 = 100_000;
 
 /// CPU time that one or more threads may use in each period.
@@ -24,8 +25,9 @@ const GRACE: i64 = 100_000;
 /// Time is charged as it is used, in the kernel too, but a thread is stopped only on its way back to
 /// user mode. What it overdraws is taken from the next periods.
 ///
-/// Waking costs time too. If a refill woke every throttled thread, a crowd of them would spend it
-/// all on that, for ever. So it wakes the highest, and each one that gets to run wakes the next.
+/// Waking a thread costs time too. If a refill woke every throttled thread, a large crowd would spend each
+/// refill on waking up and never do any work. So a refill wakes only the highest thread, and each thread
+/// that gets to run wakes the next.
 pub struct Budget {
     amount: i64,
     period: u64,
@@ -69,7 +71,7 @@ impl Budget {
                 let alarm = &unsafe { Ref::<Self>::around(proxy, offset_of!(Self, proxy)) }.alarm;
                 if proxy.priority() != Priority::IDLE {
                     alarm.set_priority(proxy.priority());
-                    alarm.refile(irq);
+                    alarm.requeue(irq);
                 }
             }),
             alarm: Timer::new(|alarm, _, irq| {
@@ -114,7 +116,8 @@ impl Budget {
         Balance { nanos: self.nanos.load(SeqCst), refill: Instant::from_nanos(refill) }
     }
 
-    /// When a thread that runs from `now` on has to look again, unless that is at once.
+    /// When the budget runs out or is refilled, for a thread that runs from `now` on. `None` if either
+    /// has happened already.
     #[inline(always)]
     pub(super) fn lasts_until(&self, now: Instant) -> Option<Instant> {
         let until_refill = self.refill.load(SeqCst).wrapping_sub(now.as_nanos()) as i64;
@@ -149,11 +152,9 @@ impl Budget {
         Some(balance.refill + Duration::from_nanos(further_periods.saturating_mul(self.period)))
     }
 
-    /// Sleeps until it is the caller's turn, or until it is killed or expedited.
-    ///
-    /// # Safety
-    /// The calling thread must hold a reference to the budget until it is freed.
-    pub(super) unsafe fn wait_for_turn(&self, irq: &mut IrqGuard) {
+    /// Sleeps until it is the calling thread's turn, or until the thread is killed or expedited. It must
+    /// be that thread's budget.
+    pub(super) fn wait_for_turn(&self, irq: &mut IrqGuard) {
         irq.pause();
         let mut queue = self.throttled.lock(irq);
         let solvent_at = self.solvent_at(time::now(), queue.irq());
@@ -176,8 +177,8 @@ impl Budget {
         wakeup.map(|wakeup| wakeup.wake(irq)).is_some()
     }
 
-    /// Wakes the highest throttled thread if there is time for it. That one may be unable to run, so
-    /// the alarm stays set for those behind it.
+    /// Wakes the highest throttled thread, if the budget has time in it. That thread may be unable to run,
+    /// and then wakes nobody. So the alarm stays set for the threads behind it.
     fn admit_next(&self, irq: &mut IrqGuard) {
         let mut queue = self.throttled.lock(irq);
         let now = time::now();
@@ -199,6 +200,6 @@ impl Budget {
     fn set_alarm(&self, deadline: Instant, irq: &IrqGuard) {
         // SAFETY: the last thread to leave the queue cancels the alarm. It keeps the budget until it is
         // freed, which is a grace period after its end.
-        unsafe { self.alarm.start_in_place(deadline, irq) };
+        unsafe { Pinned::new(&self.alarm) }.start(deadline, irq);
     }
 }

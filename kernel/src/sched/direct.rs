@@ -4,7 +4,7 @@ use pawl_abi::Priority;
 use pawl_sched::HandOff;
 
 use super::Thread;
-use super::run_queues::{Here, SCHEDULER, entity_of};
+use super::run_queues::{Here, SCHEDULER};
 use super::switch::switch_between;
 use crate::sync::IrqGuard;
 
@@ -21,7 +21,7 @@ impl<'a> Direct<'a> {
     #[inline(always)]
     pub unsafe fn begin(me: &Thread, next: &Thread, irq: &'a IrqGuard) -> Option<Self> {
         // SAFETY: the caller's promise.
-        unsafe { SCHEDULER.begin_hand_off(Here(irq), entity_of(me.into()), entity_of(next.into())) }
+        unsafe { SCHEDULER.begin_hand_off(Here(irq), (&me.entity).into(), (&next.entity).into()) }
             .map(Self)
     }
 

@@ -8,17 +8,18 @@ use crate::preempt;
 use crate::sync::{IrqGuard, Wait, WaitError};
 
 impl Thread {
-    /// Ends its interruptible waits, and keeps it from running user code again. A thread that stays in
-    /// the kernel is to return when it finds itself [killed](Self::is_killed).
+    /// Ends the thread's interruptible waits, and keeps it from running user code again. A kernel thread
+    /// is expected to return when it finds itself [killed](Self::is_killed).
     pub fn kill(&self) {
         self.bar_from_user_mode();
         self.inherit_from_joiners();
         self.task().interrupt();
-        // Should it move on from that CPU, it passes the check on its way back to user mode.
+        // The thread may be running user code. If it has just left that CPU, it is in the kernel, and
+        // will see the kill on its way out.
         preempt::request_reschedule(self.entity.cpu(), &IrqGuard::enter());
     }
 
-    /// The part of a kill that no other thread can notice.
+    /// The first part of a kill. It wakes nobody, so no other thread can notice it.
     pub(crate) fn bar_from_user_mode(&self) {
         self.pending_work.fetch_or(KILLED, SeqCst);
     }
@@ -56,7 +57,7 @@ impl Thread {
     /// The calling thread's last step.
     pub(super) fn mark_ended(&self, irq: &mut IrqGuard) {
         self.propagation.cancel(irq);
-        self.refiling.cancel(irq);
+        self.requeueing.cancel(irq);
         self.wake_a_joiner(irq);
     }
 

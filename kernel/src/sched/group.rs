@@ -1,11 +1,12 @@
-//! Several threads that inherit from one queue of waiters.
+//! Several threads that inherit from one wait queue.
 //!
-//! A call that waits at an endpoint will be taken by whichever of its servers gets there first, and
-//! nobody knows which that is. So all of them inherit. The queue's owner is the group's *proxy*, and
-//! when that changes priority, deferred work lends the new one to the members, one in each step.
+//! A wait queue boosts one owner. But a call that waits at an endpoint will be taken by whichever server
+//! gets there first, and nobody knows which that is. So all the servers must inherit, and they form a
+//! group. The wait queue's owner is the group's *proxy*, a task without a thread. When the proxy's priority
+//! changes, deferred work lends the new priority to the members, one member in each step.
 //!
-//! Members that run on the group's priority are all equal, and one that never blocks would keep the
-//! CPU from the one that is needed. So they take turns, in slices.
+//! Members that run at the group's priority are all equal. One that never blocks would keep the CPU from
+//! the member that is needed, so they take turns, in slices.
 
 use core::cell::Cell;
 use core::mem::offset_of;
@@ -17,6 +18,7 @@ use pawl_abi::{Error, Priority};
 use pawl_sync::atomic::{AtomicU8, AtomicU32};
 use pawl_sync::wait::Loan;
 
+use super::timer::Pinned;
 use super::{Hooks, Thread, Timer, current};
 use crate::mm::{Account, Ref};
 use crate::preempt;
@@ -45,7 +47,7 @@ pub(super) struct Member {
     is_exempt: Cell<bool>,
     /// The priority of `loan`, for those who do not hold the lock.
     lent: AtomicU8,
-    /// A number of the group's user's own.
+    /// See [`Thread::tag`].
     tag: AtomicU32,
 }
 
@@ -93,8 +95,9 @@ impl Thread {
         self.boost() == Some(self.priority())
     }
 
-    /// Has its time sliced exactly while a group boosts it. It follows each change in a loan or in
-    /// the thread's own priority. Two of those may race, so each looks again after its write.
+    /// Turns the slicing of the thread's time on while a group boosts it, and off otherwise. It is called
+    /// after each change in a loan or in the thread's own priority. Two calls may race, so each looks
+    /// again after it has written the flag.
     pub(super) fn review_slices(&self, irq: &IrqGuard) {
         loop {
             match (self.hooks.load(SeqCst) & Hooks::SLICES != 0, self.boost().is_some()) {
@@ -109,7 +112,7 @@ impl Thread {
         }
     }
 
-    /// The number that was last stored for its membership in `role`.
+    /// A number that the group's user keeps with the thread's membership in `role`.
     pub(crate) fn tag(&self, role: Role) -> &AtomicU32 {
         &self.memberships[role.0].tag
     }
@@ -149,7 +152,7 @@ struct Members {
     count: usize,
     /// The members from this one on may not have the proxy's priority yet.
     next: Option<NonNull<Member>>,
-    /// The priority at which to go on with them: the highest that any of them has or is to get.
+    /// The priority of the work of reaching them. It is the highest that any member has or is to get.
     urgency: Priority,
     /// The priority of the proxy when it last changed.
     priority: Priority,
@@ -192,8 +195,8 @@ impl Group {
         (&self.proxy).into()
     }
 
-    /// The cheapest task through which all members inherit, if there are any. It is good until the
-    /// next [`add`](Self::add) or [`remove`](Self::remove).
+    /// The task to make the wait queue's owner, if the group has members. For a single member that is the
+    /// member's own task, which saves going through the proxy. The answer holds until the next [`add`](Self::add) or [`remove`](Self::remove).
     pub fn inheritor(&self) -> Option<NonNull<Task>> {
         let members = self.members.lock_irq();
         match members.count {
@@ -254,8 +257,7 @@ impl Group {
             let members = self.members.lock_irq();
             let member = members.by_id.lower_bound(Bound::Included(&next)).get()?;
             next = ById::NEW.get_key(member) + 1;
-            // SAFETY: a thread that has not ended lies in a `Ref` that is alive.
-            Some((unsafe { Ref::clone_from_raw(member.thread().into()) }, member.role.get()))
+            Some((member.thread().to_ref(), member.role.get()))
         })
     }
 
@@ -272,7 +274,7 @@ impl Group {
         // SAFETY: the group lies in a `Ref`, of which the timer gets one unless it has one.
         unsafe {
             let reference = Ref::<Self>::clone_from_raw(self.into());
-            if !self.spreading.defer(urgency, irq) {
+            if !Pinned::new(&self.spreading).defer(urgency, irq) {
                 core::mem::forget(reference);
             }
         }

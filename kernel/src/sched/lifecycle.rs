@@ -1,6 +1,7 @@
 //! The birth and the end of threads.
 //!
-//! A running thread holds a reference to itself, which it leaves to its [`Reaper`] when it ends.
+//! A thread holds a reference to itself from its start, so it lives on even if nobody else knows it. It
+//! cannot drop that reference while it still runs, so at its end it leaves the reference to a [`Reaper`].
 
 use core::mem::ManuallyDrop;
 use core::time::Duration;
@@ -11,6 +12,7 @@ use pawl_sync::{NoPreemption, per_cpu};
 use spin::Once;
 
 use super::affinity::check_online;
+use super::block::Parked;
 use super::timer::interrupt;
 use super::{Budget, Group, Reaper, Role, Thread, become_keeper, block, current, registry, switch};
 use crate::arch::context::Context;
@@ -75,7 +77,7 @@ pub fn spawn(spec: Spec, body: impl FnOnce() + Send + 'static) -> Result<Ref<Thr
     Ok(NewThread::new(spec, Owner::default(), Account::kernel(), Reaper::kernel(), body)?.start())
 }
 
-/// A thread that has all it needs, and has not run. Dropping it forgets its body.
+/// A thread that has been allocated, but not started. If it is dropped, its body is leaked.
 pub struct NewThread(Ref<Thread>);
 
 impl NewThread {
@@ -144,7 +146,10 @@ impl NewThread {
         registry::insert(&self.0);
         self.0.trace_identity();
         // SAFETY: a new thread is as good as parked, and now holds a reference to itself.
-        unsafe { block::unpark(Ref::into_raw(self.0.clone()), &IrqGuard::enter()) };
+        block::unpark(
+            unsafe { Parked::new(Ref::into_raw(self.0.clone()).as_ref()) },
+            &IrqGuard::enter(),
+        );
         self.0
     }
 }
@@ -161,7 +166,8 @@ pub fn exit(reaper: &'static Reaper) -> ! {
     // Whoever stops its process finds the thread in its group, or else with its reaper.
     thread.siblings.take().inspect(|group| group.remove(&thread, Role::SIBLING));
     registry::remove(&thread);
-    // From here to the switch is one step, and so within the reaper's grace period.
+    // Interrupts stay off from here to the switch. So the reaper's grace period, which it begins once the
+    // thread is marked as ended, outlasts the thread's last use of its stack.
     let mut irq = IrqGuard::enter();
     thread.mark_ended(&mut irq);
     block::park(&mut irq, Instant::NEVER);
@@ -175,9 +181,9 @@ pub fn start_cpu() -> Result<(), Error> {
     let idle =
         NewThread::allocate(spec, Owner::default(), Context::running(), None, Account::kernel())?;
     registry::insert(&idle);
-    // SAFETY: the reference is never dropped.
-    unsafe { switch::start(Ref::into_raw(idle.clone()), &irq) };
-    IDLE_THREADS.get(&irq).call_once(|| idle);
+    let idle = IDLE_THREADS.of(irq.cpu()).call_once(|| idle);
+    // SAFETY: a CPU starts once, and the thread has just been made for it.
+    unsafe { switch::start(idle, &irq) };
     cpus::mark_online(irq.cpu());
     Ok(())
 }

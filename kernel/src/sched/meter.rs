@@ -1,4 +1,8 @@
 //! Measuring a running thread's time against its round-robin quantum and its budget.
+//!
+//! There is no tick. When a thread with such a limit is switched to, its *meter* works out when the first
+//! limit will be reached, and has the CPU's timer interrupt then. The time used is charged at that
+//! interrupt, and when the thread is switched out. A thread without limits pays nothing for any of this.
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -182,8 +186,7 @@ pub fn throttle() {
         && thread.pending_work.fetch_and(!OVER_BUDGET, SeqCst) & OVER_BUDGET != 0
     {
         thread.is_throttled.store(true, Relaxed);
-        // SAFETY: the budget is the thread's.
-        unsafe { budget.wait_for_turn(&mut irq) };
+        budget.wait_for_turn(&mut irq);
         thread.is_throttled.store(false, Relaxed);
         thread.restart_meter(&irq);
     }

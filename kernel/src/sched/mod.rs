@@ -18,7 +18,7 @@ mod timer;
 mod user_mode;
 
 pub use affinity::roaming;
-pub(crate) use block::{hand_off, park, unpark, with_brief_timeout, with_timeout};
+pub(crate) use block::{Parked, hand_off, park, unpark, with_brief_timeout, with_timeout};
 pub use budget::Budget;
 pub(crate) use direct::Direct;
 pub(crate) use group::{Group, Role, at_least_at, become_keeper};

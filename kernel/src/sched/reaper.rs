@@ -1,10 +1,12 @@
 //! Freeing threads that have ended.
 //!
-//! A thread cannot free the stack that it stands on, and a timer or a waker on another CPU may look at
-//! it until an RCU grace period has passed. So it leaves itself with its process's reaper. The `rcu`
-//! thread empties that when there is time to spare, but nobody depends on it: a reaper holds only a few
-//! threads, and whichever thread of that process finds it full, or finds the quota used up, empties it.
-//! No process thus frees another's threads, and no call frees more than a few.
+//! A thread cannot free the stack that it is running on. Besides, a timer or a waker on another CPU may
+//! still look at the thread until an RCU grace period has passed. So a thread that ends leaves itself with
+//! the *reaper* of its process, which is a short list.
+//!
+//! The `rcu` thread empties reapers when there is time to spare, but nothing depends on that. A thread
+//! that finds its process's reaper full, or its quota used up, empties the reaper itself. So no process
+//! frees another's threads, and no call frees more than a few.
 
 use core::mem::offset_of;
 use core::ptr::NonNull;
@@ -29,7 +31,7 @@ type Batch = [Option<Ref<Thread>>; CAPACITY];
 pub struct Reaper {
     /// Its lock also guards the `stack` of each.
     threads: SpinLock<Batch>,
-    /// Held from taking a batch until it is free, so that who waits for the memory lends its priority.
+    /// Held while a batch is being freed, so that a thread which needs the memory boosts the one at work.
     reaping: Mutex<()>,
     callback: Callback,
     is_queued: AtomicBool,
@@ -77,7 +79,7 @@ impl Reaper {
         }
     }
 
-    /// Returns once the threads that had ended are free, and says whether that may be any.
+    /// Returns once all threads that had ended have been freed. It returns false if there surely were none.
     pub fn reap(&self) -> bool {
         if let Some(_reaping) = self.reaping.try_lock()
             && self.threads.lock().iter().all(Option::is_none)

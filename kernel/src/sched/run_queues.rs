@@ -1,14 +1,11 @@
 //! The machine's run queues, which `pawl-sched` keeps, and what that crate needs of the kernel.
 
-use core::mem::offset_of;
-use core::ptr::NonNull;
-
 use pawl_abi::{CpuId, CpuSet, Priority};
-use pawl_sched::{Activity, Entity, Machine, RunQueue, Scheduler};
+use pawl_sched::{Activity, Machine, RunQueue, Scheduler};
 use pawl_sync::{CPUS, NoPreemption, per_cpu};
 
 use super::switch::is_steering;
-use super::timer::interrupt;
+use super::timer::{Pinned, interrupt};
 use super::{Thread, Timer, current};
 use crate::preempt;
 use crate::sync::{IrqGuard, Kernel, PerCpu, SpinLock};
@@ -17,12 +14,13 @@ use crate::upcall::Upcalls;
 pub(super) static SCHEDULER: Scheduler<SpinLock<()>> =
     Scheduler::new([const { RunQueue::new(SpinLock::new(()).named("run queue")) }; CPUS]);
 
-/// Each goes on with an unfinished search for a thread that its CPU can pull.
+/// Deferred work for each CPU, which goes on with its unfinished search for a thread to pull.
 static PULLS: PerCpu<Timer> = per_cpu!(Timer::new(|timer, _, irq| {
     let cpus = PULLS.iter().filter(|&(_, pull)| core::ptr::eq(pull, timer));
     cpus.for_each(|(cpu, _)| SCHEDULER.resume_pull(Here(irq), cpu));
 }));
 
+/// The calling CPU, as `pawl-sched` sees it.
 #[derive(Clone, Copy)]
 pub(super) struct Here<'a>(pub &'a IrqGuard);
 
@@ -64,28 +62,22 @@ unsafe impl Machine for Here<'_> {
     }
 
     fn level_fell(self, cpu: CpuId) {
-        // The interrupt sets the watermark anew. Until then, one is enough.
+        // The interrupt will set a new watermark. Until then, further falls need no further interrupts.
         SCHEDULER.clear_watermark(cpu);
         interrupt::interrupt_now(cpu);
     }
 
     fn defer_pull(self, cpu: CpuId, urgency: Priority) {
-        // SAFETY: the timer is a static.
-        unsafe { PULLS.of(cpu).defer(urgency, self.0) };
+        Pinned::from(PULLS.of(cpu)).defer(urgency, self.0);
     }
-}
-
-#[inline(always)]
-pub(super) fn entity_of(thread: NonNull<Thread>) -> NonNull<Entity> {
-    // SAFETY: the field lies within the thread.
-    unsafe { thread.byte_add(offset_of!(Thread, entity)) }.cast()
 }
 
 pub fn set_priority(thread: &Thread, priority: Priority, irq: &IrqGuard) {
     thread.timeout.set_priority(priority);
     SCHEDULER.set_priority(Here(irq), &thread.entity, priority);
-    // At once, and not only when the thread's own CPU has taken its IPI. The caller's own change waits
-    // for the reschedule: a server that replies drops its priority just before its client takes over.
+    // Interrupt routes follow another thread's change at once, without waiting for its CPU to take the
+    // IPI. The caller's own change waits for the reschedule, because a server that replies drops its
+    // priority only just before its client takes over.
     if is_steering() && !core::ptr::eq(thread, &*current()) {
         Kernel::steer(irq);
     }

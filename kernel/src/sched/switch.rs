@@ -1,7 +1,6 @@
 //! The context switch, and the points at which the running thread gives way.
 
 use core::mem::offset_of;
-use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use pawl_abi::trace::Kind;
@@ -10,19 +9,21 @@ use pawl_sync::atomic::AtomicU16;
 use pawl_sync::{Level, rcu};
 
 use super::meter::Turn;
-use super::run_queues::{Here, SCHEDULER, entity_of};
+use super::run_queues::{Here, SCHEDULER};
 use super::{Thread, current};
 use crate::arch::context::FloatState;
 use crate::arch::{clock, cpu};
+use crate::mm::Ref;
 use crate::sync::{IrqGuard, Kernel};
 use crate::upcall::Upcalls;
 use crate::{preempt, time};
 
-/// Reasons for a switch to do more than change registers. One test covers them all.
+/// Flags for the work that a switch may have to do beside changing registers. Each thread has some, and
+/// the machine has others. Usually none is set, and a switch finds that out with a single test.
 pub enum Hooks {}
 
 impl Hooks {
-    // A thread's.
+    // The flags of a thread.
     const FLOAT: u16 = 1;
     pub(super) const BUDGET: u16 = 2;
     pub(super) const QUANTUM: u16 = 16;
@@ -31,7 +32,7 @@ impl Hooks {
     /// Set while a group boosts the thread.
     pub(super) const SLICES: u16 = 64;
     pub(super) const METERED: u16 = Self::BUDGET | Self::QUANTUM | Self::GRACE | Self::SLICES;
-    // The machine's.
+    // The flags of the machine.
     pub const STEERING: u16 = 4;
     pub const TRACE: u16 = 8;
 }
@@ -54,21 +55,21 @@ pub(super) fn is_steering() -> bool {
 /// Makes the running code this CPU's idle thread.
 ///
 /// # Safety
-/// It must be the CPU's first call, and `idle` a thread for it that lasts for ever.
-pub(super) unsafe fn start(idle: NonNull<Thread>, irq: &IrqGuard) {
+/// It must be the CPU's first call, and `idle` a new thread that is pinned to the CPU.
+pub(super) unsafe fn start(idle: &'static Thread, irq: &IrqGuard) {
+    idle.ticks.store(-(clock::ticks() as i64), Relaxed);
     // SAFETY: the caller's promise.
     unsafe {
-        idle.as_ref().ticks.store(-(clock::ticks() as i64), Relaxed);
-        cpu::set_current(idle.as_ptr().cast());
-        SCHEDULER.start(Here(irq), entity_of(idle));
+        cpu::set_current(core::ptr::from_ref(idle).cast());
+        SCHEDULER.start(Here(irq), (&idle.entity).into());
     }
 }
 
-/// Runs another thread, and returns when this one is run again.
+/// Runs another thread, and returns when the calling thread is run again.
 #[inline(always)]
 pub(super) fn switch(Switch { next }: Switch, is_hand_off: bool, irq: &mut IrqGuard) {
     // SAFETY: the scheduler knows only the entities of threads, and they stay while it does.
-    let next = unsafe { next.byte_sub(offset_of!(Thread, entity)).cast::<Thread>().as_ref() };
+    let next = unsafe { Ref::around(next.as_ref(), offset_of!(Thread, entity)) };
     switch_between(&current(), next, is_hand_off, irq);
 }
 
@@ -170,7 +171,7 @@ fn end_turn(turn: Turn, irq: &mut IrqGuard) {
     rotate(turn == Turn::QuantumSpent, irq);
 }
 
-/// What is left to do of a reschedule that has found the right thread running.
+/// Finishes a reschedule that has found the right thread running already.
 #[inline(always)]
 fn stay(irq: &IrqGuard) {
     if current().hooks.load(Relaxed) & Hooks::SLICES != 0 {

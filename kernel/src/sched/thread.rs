@@ -15,6 +15,7 @@ use pawl_sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU16, AtomicU64};
 use super::affinity::Placement;
 use super::group::{Group, Member, Role};
 use super::meter::Meter;
+use super::timer::Pinned;
 use super::{Owner, Spec, Timer, run_queues};
 use crate::arch::context::{Context, FloatState};
 use crate::arch::paging::PageTable;
@@ -37,8 +38,8 @@ pub struct Thread {
     pub(crate) process_id: u32,
     /// What it has to do before it runs user code: see [`user_mode`](super::user_mode).
     pub(super) pending_work: AtomicU8,
-    /// Its [`Hooks`](super::Hooks). A switch reads them `Relaxed`: another CPU that sets one asks for
-    /// a reschedule afterwards.
+    /// Its [`Hooks`](super::Hooks). A switch may read them `Relaxed`, because another CPU that sets one
+    /// asks for a reschedule afterwards.
     pub(super) hooks: AtomicU16,
     /// See [`expedite`](Self::expedite).
     pub(super) is_expedited: AtomicBool,
@@ -49,8 +50,8 @@ pub struct Thread {
     pub(super) meter: Meter,
 
     // Statistics. `Relaxed`: they pair with nothing.
-    /// The ticks that it has run. While it runs, the tick count at its start is taken off, which
-    /// makes the value negative.
+    /// The ticks that it has run. A switch to the thread subtracts the tick count, and a switch away adds
+    /// it. So the value is negative exactly while the thread runs.
     pub(super) ticks: AtomicI64,
     pub(super) missed_deadlines: AtomicU64,
     pub(super) is_throttled: AtomicBool,
@@ -59,10 +60,10 @@ pub struct Thread {
     id: u64,
     name: [u8; 16],
     pub(super) timeout: Timer,
-    /// Deferred work, for when its priority changes while it waits. The first passes that on to the
-    /// owner of the queue, and the second to `timeout`.
+    /// Deferred work, for when the thread's priority changes while it waits. The first passes the change
+    /// on to the owner of the wait queue, and the second to `timeout`.
     pub(super) propagation: Timer,
-    pub(super) refiling: Timer,
+    pub(super) requeueing: Timer,
     pub(super) memberships: [Member; Role::COUNT],
     /// The groups that it is in as a sibling and as a keeper, which it leaves when it ends. Only the
     /// thread itself touches these, once it has started.
@@ -82,7 +83,7 @@ unsafe impl Sync for Thread {}
 // SAFETY: as above.
 unsafe impl Send for Thread {}
 
-/// The calling thread. It cannot leave that thread, which keeps it alive.
+/// A reference to the calling thread. It cannot be sent to another thread, and so is always valid.
 #[derive(Clone, Copy)]
 pub struct Current(NonNull<Thread>);
 
@@ -156,11 +157,11 @@ impl Thread {
                     .task
                     .propagate(irq)
             }),
-            refiling: Timer::new(|timer, _, irq| {
+            requeueing: Timer::new(|timer, _, irq| {
                 // SAFETY: the timer is a field of a thread.
-                unsafe { Ref::<Self>::around(timer, offset_of!(Self, refiling)) }
+                unsafe { Ref::<Self>::around(timer, offset_of!(Self, requeueing)) }
                     .timeout
-                    .refile(irq);
+                    .requeue(irq);
             }),
             memberships: [const { Member::new() }; Role::COUNT],
             siblings: Cell::new(None),
@@ -233,7 +234,8 @@ impl Thread {
             return Err(Error::InvalidArgument);
         }
         let irq = IrqGuard::enter();
-        // Keeps two callers from leaving the scheduler with one base, and the task with another.
+        // Without the lock, two callers could leave the scheduler with one's priority and the task with
+        // the other's.
         let _placement = self.placement.lock_in(&irq);
         run_queues::set_base(self, priority, &irq);
         self.task.set_base_priority(priority);
@@ -241,16 +243,27 @@ impl Thread {
         Ok(())
     }
 
-    /// Has the change in the priority of this thread, which waits, passed on as deferred work. That
-    /// ranks no lower than the running thread, which so sees the effect of its own change.
+    /// One of the thread's own timers.
+    #[inline(always)]
+    fn pinned<'a>(&'a self, timer: &'a Timer) -> Pinned<'a> {
+        // SAFETY: a thread cancels its timeout after each wait, and its other timers before it ends. It
+        // is freed a grace period after its end.
+        unsafe { Pinned::new(timer) }
+    }
+
+    #[inline(always)]
+    pub(super) fn timeout(&self) -> Pinned<'_> {
+        self.pinned(&self.timeout)
+    }
+
+    /// Has a change in the priority of this thread, which is waiting, passed on as deferred work. The work
+    /// ranks no lower than the running thread, so a thread that sets a priority sees the whole effect.
+    /// The caller keeps the thread from leaving its wait meanwhile.
     pub(crate) fn defer_propagation(&self, urgency: Priority, irq: &IrqGuard) {
         let urgency = urgency.max(current().priority());
-        // SAFETY: the thread cannot leave its wait meanwhile, and cancels both before it ends.
-        unsafe {
-            self.propagation.defer(urgency, irq);
-            if self.timeout.is_pending() {
-                self.refiling.defer(urgency, irq);
-            }
+        self.pinned(&self.propagation).defer(urgency, irq);
+        if self.timeout.is_pending() {
+            self.pinned(&self.requeueing).defer(urgency, irq);
         }
     }
 

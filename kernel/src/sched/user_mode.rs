@@ -52,9 +52,11 @@ fn do_pending_work(irq: &mut IrqGuard, exit: fn() -> !) {
     }
 }
 
-/// Does all that [`return_to_user`] would, short of ending the thread, and says whether it has been
-/// killed. If not, it gets to user mode without being preempted first. A system call that has taken
-/// a lock for the thread asks this, and gives back what the thread will never know that it has.
+/// Does all that [`return_to_user`] would, short of ending the thread, and returns whether the thread
+/// has been killed. If it has not, it is sure to reach user mode next.
+///
+/// A system call that has taken a lock for the thread asks this last. A killed thread will never learn
+/// that it has the lock, so the call must then give the lock back.
 #[inline(always)]
 pub fn is_killed_on_the_way_out(irq: &mut IrqGuard) -> bool {
     preempt::reschedule_if_due(irq);

@@ -1,7 +1,8 @@
 //! Call, receive and reply.
 //!
-//! A call or a reply first tries the fast path, which is inlined into its handler. Everything else is
-//! one function that is not.
+//! A call or a reply first tries the fast path of `ipc::fast`. That path is inlined once for each common
+//! kind of message, so that each copy has only the tests that its kind needs. Every other message takes
+//! the ordinary path, [`carry_out`].
 
 use core::mem::ManuallyDrop;
 
@@ -15,16 +16,22 @@ use crate::object::{Capability, Object, current_process};
 use crate::sync::{IrqGuard, Wait};
 use crate::{sched, time};
 
-/// Copying more bytes than this begins a new step, so that no step gets too long.
+/// A message with more bytes than this is copied in a step of its own, so that no step gets too long.
 const LONG_MESSAGE: u64 = 256;
 
-/// Which halves of an exchange a call has.
+/// What a system call does: send, receive, or one and then the other.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Exchange {
     Call,
     Receive,
     Reply,
     ReplyReceive,
+}
+
+impl Exchange {
+    const fn has_fast_path(self) -> bool {
+        matches!(self, Self::Call | Self::ReplyReceive)
+    }
 }
 
 pub fn create_endpoint() -> Result<u64, Error> {
@@ -47,21 +54,12 @@ pub fn call_within(slots: &Slots, irq: &mut IrqGuard) -> Status {
     let (now, timeout) = (time::now_inline().as_nanos(), slots[1].get());
     let deadline = Instant::from_nanos(now.saturating_add(timeout));
     let wait = Wait::until(deadline).interruptible();
-    sched::with_brief_timeout(
-        deadline,
-        irq,
-        #[inline(always)]
-        |is_timer_set, irq| {
-            let is_open = is_timer_set && is_fast(u64::from(timeout == 0));
-            let fast = is_open
-                .then(
-                    #[inline(always)]
-                    || try_fast(Exchange::Call, slots, None, wait, irq),
-                )
-                .flatten();
-            fast.unwrap_or_else(|| carry_out(Exchange::Call, slots, wait, irq))
-        },
-    )
+    let fast = if is_fast(u64::from(timeout == 0)) {
+        try_fast_until(Exchange::Call, slots, None, wait, irq)
+    } else {
+        None
+    };
+    fast.unwrap_or_else(|| carry_out_until(Exchange::Call, slots, wait, irq))
 }
 
 pub fn receive(slots: &Slots, irq: &mut IrqGuard) -> Status {
@@ -79,7 +77,6 @@ fn begin(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
     {
         return status;
     }
-    // This holds a second copy of the fast path, for messages with extras.
     core::hint::cold_path();
     begin_any(exchange, slots, irq)
 }
@@ -106,73 +103,94 @@ fn try_fast(
     )
 }
 
+/// [`try_fast`] for a wait with a deadline, which must not have passed.
+#[inline(always)]
+fn try_fast_until(
+    exchange: Exchange,
+    slots: &Slots,
+    payload: Option<&Payload>,
+    wait: Wait,
+    irq: &mut IrqGuard,
+) -> Option<Status> {
+    sched::with_brief_timeout(
+        wait.deadline(),
+        irq,
+        #[inline(always)]
+        |irq| try_fast(exchange, slots, payload, wait, irq),
+    )
+}
+
+/// Any exchange, with or without [`Extras`].
 #[inline(always)]
 fn begin_any(exchange: Exchange, slots: &Slots, irq: &mut IrqGuard) -> Status {
+    const FOREVER: Wait = Wait::FOREVER.interruptible();
     if slots[1].get() == 0 {
-        return carry_out(exchange, slots, Wait::FOREVER.interruptible(), irq);
+        return carry_out(exchange, slots, FOREVER, irq);
     }
+    // Its capabilities are dropped by `unpack_capabilities`, with interrupts on.
     let mut payload = ManuallyDrop::new(Payload::default());
     UserAddr(slots[1].get()).read_bytes(payload.extras.as_bytes_mut())?;
     let Extras { deadline, send_length, send_handle, .. } = payload.extras;
-    if exchange != Exchange::Receive && send_length > LONG_MESSAGE {
-        if send_length > MESSAGE_BYTES as u64 {
-            return Err(Error::InvalidArgument);
-        }
-        irq.pause();
-    }
-    let (wait, is_common) =
-        (until(deadline), matches!(exchange, Exchange::Call | Exchange::ReplyReceive));
     let status = payload.attach(
         #[inline(always)]
         || {
-            let is_open = is_common && is_fast(send_handle.into()) && !has_passed(wait.deadline());
-            let deadline = if is_open { wait.deadline() } else { Instant::NEVER };
-            sched::with_brief_timeout(
-                deadline,
-                irq,
-                #[inline(always)]
-                |is_timer_set, irq| {
-                    let fast = (is_open && is_timer_set)
-                        .then(
-                            #[inline(always)]
-                            || try_fast(exchange, slots, Some(&payload), wait, irq),
-                        )
-                        .flatten();
-                    fast.unwrap_or_else(|| check_and_carry_out(exchange, slots, &payload, irq))
-                },
-            )
+            if exchange.has_fast_path()
+                && send_length <= LONG_MESSAGE
+                && is_fast(!deadline | u64::from(send_handle))
+                && let Some(status) = try_fast(exchange, slots, Some(&payload), FOREVER, irq)
+            {
+                return status;
+            }
+            core::hint::cold_path();
+            carry_out_with_extras(exchange, slots, &payload, irq)
         },
     );
-    if send_handle != 0 || payload.incoming.get_mut().is_some() || payload.is_undeliverable.get() {
+    if payload.needs_unpacking() {
         core::hint::cold_path();
-        unpack_capabilities(&mut payload, slots, irq);
-        return status.and(if payload.is_undeliverable.get() {
-            Err(Error::BadAddress)
-        } else {
-            Ok(())
-        });
+        return status.and(unpack_capabilities(&mut payload, slots, irq));
     }
     status
 }
 
 #[inline(never)]
-fn check_and_carry_out(
+fn carry_out_with_extras(
     exchange: Exchange,
     slots: &Slots,
     payload: &Payload,
     irq: &mut IrqGuard,
 ) -> Status {
-    let extras = &payload.extras;
-    if exchange != Exchange::Receive {
-        UserAddr(extras.send_address).probe(extras.send_length as usize)?;
-        if extras.send_handle != 0 {
-            let copy = |held: &Capability| held.duplicate(held.rights() | Rights::TRANSFER);
-            let capability = current_process().handles.with(extras.send_handle, irq, copy)?;
-            payload.outgoing.set(Some(capability));
+    let Extras { deadline, send_address, send_length, send_handle, .. } = payload.extras;
+    let (wait, sends) = (until(deadline), exchange != Exchange::Receive);
+    if sends && send_length > MESSAGE_BYTES as u64 {
+        return Err(Error::InvalidArgument);
+    }
+    let is_long = send_length > LONG_MESSAGE;
+    if exchange.has_fast_path() && (is_long || wait.deadline() != Instant::NEVER) {
+        if is_long {
+            irq.pause();
+        }
+        if is_fast(send_handle.into())
+            && !has_passed(wait.deadline())
+            && let Some(status) = try_fast_until(exchange, slots, Some(payload), wait, irq)
+        {
+            return status;
         }
     }
     irq.pause();
-    let wait = until(extras.deadline);
+    if sends {
+        UserAddr(send_address).probe(send_length as usize)?;
+        if send_handle != 0 {
+            let copy = |held: &Capability| held.duplicate(held.rights() | Rights::TRANSFER);
+            payload.outgoing.set(Some(current_process().handles.with(send_handle, irq, copy)?));
+        }
+    }
+    carry_out_until(exchange, slots, wait, irq)
+}
+
+/// [`carry_out`], with the thread's timer set in a step before it.
+#[inline(never)]
+fn carry_out_until(exchange: Exchange, slots: &Slots, wait: Wait, irq: &mut IrqGuard) -> Status {
+    irq.pause();
     sched::with_timeout(wait.deadline(), irq, |irq| carry_out(exchange, slots, wait, irq))
 }
 
@@ -206,7 +224,8 @@ fn carry_out(exchange: Exchange, slots: &Slots, wait: Wait, irq: &mut IrqGuard) 
     }
 }
 
-/// Makes the endpoint behind a key the one that the thread calls, or with `READ` receives on.
+/// Finds the endpoint for a key that the thread does not remember. The thread is to receive on it if
+/// `right` is `READ`, and otherwise to call it.
 #[cold]
 #[inline(never)]
 fn look_up(key: u64, right: Rights, irq: &mut IrqGuard) -> Status {
@@ -221,17 +240,22 @@ fn look_up(key: u64, right: Rights, irq: &mut IrqGuard) -> Status {
     Ok(())
 }
 
-/// Drops a capability that was not taken, and installs one that came. One for which the table has no
-/// room is dropped too, so that no client can make a receive fail.
+/// Drops a capability that the receiver did not accept, and installs one that has arrived. If the handle
+/// table has no room for it, it is dropped too, so that no client can make a receive fail. It fails if
+/// bytes have arrived that could not be stored.
 #[inline(never)]
-fn unpack_capabilities(payload: &mut Payload, slots: &Slots, irq: &mut IrqGuard) {
+fn unpack_capabilities(payload: &mut Payload, slots: &Slots, irq: &mut IrqGuard) -> Status {
     irq.suspend(|| {
         payload.outgoing.set(None);
-        let incoming = payload.incoming.take().filter(|_| !payload.is_undeliverable.get());
+        let incoming = payload.incoming.take();
+        if payload.is_undeliverable.get() {
+            return Err(Error::BadAddress);
+        }
         if let Some(Ok(handle)) =
             incoming.map(|held| current_process().handles.insert_received(held))
         {
             slots[1].update(|length| length | u64::from(handle) << 32);
         }
+        Ok(())
     })
 }

@@ -1,18 +1,19 @@
 //! The timer interrupt, and what each CPU's hardware timer is set for.
 //!
-//! A thread must not pay for the timers of lower threads, however many are due. So the interrupt runs
-//! the highest due timer first, and none below the CPU's level. Running one usually raises the level,
-//! which ends the interrupt.
+//! The interrupt runs the highest due timer first, and no timer below the CPU's *level*, which is the
+//! priority of the thread that the CPU runs. Running a timer usually wakes a thread and so raises the
+//! level. That ends the interrupt, however many lower timers are due.
 //!
-//! Setting the hardware anew at each switch would be dear, so it is simply set for the first timer of
-//! all until a lower one comes due. That costs the running thread one interrupt, in which the CPU
-//! raises its *shield*: it sets the hardware only for the timers at or above its level, and asks the
-//! scheduler to interrupt it when the level falls.
+//! Ideally the hardware would be set only for timers at or above the level. But the level changes at
+//! every switch, and setting the hardware is slow. So it is simply set for the first timer of all. When
+//! that turns out to be a lower one, the running thread pays for one short interrupt, in which the CPU
+//! raises its *shield*: from then on it sets the hardware only for timers at or above its level. It also
+//! leaves a *watermark* with the scheduler, which interrupts the CPU when its level falls below that.
 //!
 //! A timer behind a shield may belong to a thread that another CPU could run. The shielded CPU then
-//! *shares* its queue: every CPU's interrupt serves that queue too, down to its own level. It
-//! interrupts the lowest CPU, and has all the others interrupted when they fall. So at each deadline
-//! some CPU that is low enough has its hardware set, if there is one.
+//! *shares* its queue: every CPU's timer interrupt serves that queue too, down to its own level. The
+//! shielded CPU interrupts the lowest CPU, and leaves a watermark with all the others. So at each
+//! deadline, if any CPU is low enough to run the thread, such a CPU has its hardware set.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -20,7 +21,8 @@ use pawl_abi::{CpuId, CpuSet, Instant, Priority};
 use pawl_sync::atomic::AtomicU64;
 use pawl_sync::{IS_SMP, NoPreemption, per_cpu};
 
-use super::QUEUES;
+use super::Timer;
+use super::queue::QUEUES;
 use crate::arch::clock::{set_timer, stop_timer};
 use crate::base::{Ipi, cpus};
 use crate::sync::{IrqGuard, Kernel, PerCpu};
@@ -28,15 +30,18 @@ use crate::time::{now, now_inline};
 use crate::upcall::{Probe, Upcalls};
 use crate::{arch, preempt, sched};
 
-/// A lower timer that is this many nanoseconds away would interrupt a woken thread before it got to run.
+/// A lower timer that is due within this many nanoseconds would interrupt a woken thread just as it starts
+/// to run. So the shield is raised against that timer at once.
 const IMMINENT: u64 = 2_000;
 
 /// The setting of a timer whose interrupt is on its way.
 const AT_ONCE: u64 = 1;
 
-/// `Relaxed` throughout: only its CPU writes it, with interrupts off, so it pairs with nothing.
+/// One CPU's hardware timer. Only that CPU writes the fields, with interrupts off, so their `Relaxed`
+/// accesses pair with nothing.
 struct Hardware {
-    /// When it will interrupt. While the handler runs it is 0, which keeps others from setting it.
+    /// When it will interrupt. It is 0 while the handler runs, so that the timers which the handler's
+    /// actions start leave the hardware alone.
     programmed: AtomicU64,
     /// When the running thread's quantum or budget has to be looked at.
     meter: AtomicU64,
@@ -97,7 +102,7 @@ pub(super) fn interrupt_by(deadline: Instant, irq: &IrqGuard) {
     }
 }
 
-/// Has [`sched::read_meter`] called on this CPU at `deadline`, and no longer at an earlier setting.
+/// Has `read_meter` called on this CPU at `deadline`, and no longer at an earlier setting.
 #[inline(always)]
 pub(crate) fn set_meter(deadline: Instant, irq: &IrqGuard) {
     HARDWARE.get(irq).meter.store(deadline.as_nanos(), Relaxed);
@@ -129,29 +134,28 @@ pub fn expire_timers(irq: &mut IrqGuard) {
         }
         sched::clear_watermark(cpu);
         let (level, mut queue) = (sched::level(cpu), QUEUES.of(cpu).lock_in(irq));
-        let (brief, mut next) = (queue.check_brief(now), queue.timers.earliest());
+        let (brief, mut next) = (queue.check_brief(now), queue.timers().earliest());
         queue.shield = Priority::IDLE;
         if next.as_nanos() <= now.as_nanos() + IMMINENT {
             let first = core::mem::replace(&mut next, Instant::ZERO);
             // With a reschedule due, the thread that this interrupt has woken is probably the highest.
             if preempt::reschedule_pending() {
-                next = queue.timers.earliest_from(level);
+                next = queue.timers().earliest_from(level);
             }
             if next <= now {
                 if let Some(due) = queue.take_due(now, level) {
                     drop(queue);
-                    due.run(now, irq);
-                    end_step(irq);
+                    run(due, now, irq);
                     continue;
                 }
-                next = queue.timers.earliest_from(level);
+                next = queue.timers().earliest_from(level);
             }
             if next != first {
                 queue.shield = level;
             }
         }
         let is_shielded = queue.shield != Priority::IDLE;
-        let shares = is_shielded && queue.movable != 0 && cpus::online().has_several();
+        let shares = is_shielded && queue.has_movable() && cpus::online().has_several();
         if !shares && sharing().contains(cpu) {
             SHARING.fetch_and(!CpuSet::only(cpu).bits(), SeqCst);
         }
@@ -171,13 +175,20 @@ pub fn expire_timers(irq: &mut IrqGuard) {
 }
 
 #[inline(always)]
+fn run(timer: &Timer, now: Instant, irq: &mut IrqGuard) {
+    (timer.action)(timer, now, irq);
+    end_step(irq);
+}
+
+/// Lets other interrupts in. A higher timer that has come due is found by the next round of the loop.
+#[inline(always)]
 fn end_step(irq: &mut IrqGuard) {
     Kernel::probe(Probe::Step);
     irq.pause();
 }
 
-/// Runs a due timer of another CPU that shares its queue. If there is none for `level`, returns when
-/// there will be, and leaves the lower ones to the other CPUs.
+/// Runs one due timer from the queues that other CPUs share. If none is at or above `level`, it returns
+/// the time at which one will be due, and leaves the lower timers to the other CPUs.
 #[cold]
 #[inline(never)]
 fn serve_shared_queues(
@@ -191,12 +202,11 @@ fn serve_shared_queues(
         let mut queue = QUEUES.of(source).lock_in(irq);
         if let Some(due) = queue.take_due(now, level) {
             drop(queue);
-            due.run(now, irq);
-            end_step(irq);
+            run(due, now, irq);
             return None;
         }
-        let first = queue.timers.earliest_from(level);
-        (next, leaves_some) = (next.min(first), leaves_some || queue.timers.earliest() < first);
+        let first = queue.timers().earliest_from(level);
+        (next, leaves_some) = (next.min(first), leaves_some || queue.timers().earliest() < first);
     }
     if shares {
         share(cpu, level, irq);
