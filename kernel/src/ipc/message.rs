@@ -18,6 +18,9 @@ use crate::upcall::Upcalls;
 const FIRST_WORD: usize = SLOTS - MESSAGE_WORDS;
 const LABEL: u64 = !0 << 32;
 
+/// A message with more bytes than this is copied in a step of its own, so that no step gets too long.
+pub const LONG_MESSAGE: u64 = 256;
+
 /// The registers of a system call. They are cells because a sender writes those of a thread that waits.
 pub type Slots = [Cell<u64>; SLOTS];
 
@@ -95,6 +98,10 @@ impl<'a> Message<'a> {
     fn payload(self) -> Option<&'a Payload> {
         // SAFETY: a thread that has a payload is inside `attach`, and either runs this or waits.
         self.thread.ipc.payload.get().map(|payload| unsafe { payload.as_ref() })
+    }
+
+    pub fn is_long(self) -> bool {
+        self.payload().is_some_and(|payload| payload.extras.send_length > LONG_MESSAGE)
     }
 
     /// Delivers the whole message. If the sender's bytes have been unmapped since they were checked,

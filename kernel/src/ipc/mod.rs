@@ -15,7 +15,7 @@ pub use doorbell::{Doorbell, Doorbells};
 pub use endpoint::Endpoint;
 pub use fast::{close_fast_paths, has_passed, is_fast};
 pub use futex::{Futexes, Turnstile};
-pub use message::{Payload, Slots};
+pub use message::{LONG_MESSAGE, Payload, Slots};
 pub use notification::{Notification, Signal, Subscription};
 use pawl_abi::Error;
 pub use state::{Domain, IpcState};

@@ -167,16 +167,22 @@ impl IpcState {
     #[inline(always)]
     pub fn receive(
         thread: &Thread,
-        answered: Option<Wakeup>,
+        mut answered: Option<Wakeup>,
         slots: &Slots,
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
-        thread.ipc.receiving.get(slots[0].get()).ok_or(Error::BadHandle)?.receive(
-            answered,
-            Message { thread, slots },
-            wait,
-            irq,
-        )
+        let message = Message { thread, slots };
+        // A long reply has taken a step already, so the caller is woken without a direct switch.
+        if let Some(caller) = answered.take_if(|_| message.is_long()) {
+            caller.wake(irq);
+            irq.pause();
+        }
+        thread
+            .ipc
+            .receiving
+            .get(slots[0].get())
+            .ok_or(Error::BadHandle)?
+            .receive(answered, message, wait, irq)
     }
 }

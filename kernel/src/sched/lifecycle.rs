@@ -143,7 +143,7 @@ impl NewThread {
     }
 
     fn start(self) -> Ref<Thread> {
-        registry::insert(&self.0);
+        registry::insert(self.0.clone());
         self.0.trace_identity();
         // SAFETY: a new thread is as good as parked, and now holds a reference to itself.
         block::unpark(
@@ -180,7 +180,7 @@ pub fn start_cpu() -> Result<(), Error> {
     let spec = Spec::new("idle", Priority::IDLE).on(irq.cpu());
     let idle =
         NewThread::allocate(spec, Owner::default(), Context::running(), None, Account::kernel())?;
-    registry::insert(&idle);
+    registry::insert(idle.clone());
     let idle = IDLE_THREADS.of(irq.cpu()).call_once(|| idle);
     // SAFETY: a CPU starts once, and the thread has just been made for it.
     unsafe { switch::start(idle, &irq) };

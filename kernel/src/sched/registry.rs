@@ -1,12 +1,12 @@
 //! The threads that have started and not ended, by id.
 
-use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
+use intrusive_collections::{Bound, KeyAdapter, RBTree, RBTreeLink};
 
 use super::Thread;
-use crate::mm::Ref;
+use crate::mm::{Ref, ref_adapter};
 use crate::sync::SpinLock;
 
-intrusive_adapter!(ById = UnsafeRef<Thread>: Thread { registry => RBTreeLink });
+ref_adapter!(ById = Thread { registry => RBTreeLink });
 
 impl KeyAdapter<'_> for ById {
     type Key = u64;
@@ -17,25 +17,19 @@ impl KeyAdapter<'_> for ById {
 
 static THREADS: SpinLock<RBTree<ById>> = SpinLock::new(RBTree::new(ById::NEW)).named("threads");
 
-/// The thread must be about to hold a reference to itself, which it keeps until after `remove`.
-pub(super) fn insert(thread: &Ref<Thread>) {
-    // SAFETY: the thread stays for as long as it is in the tree.
-    THREADS.lock().insert(unsafe { UnsafeRef::from_raw(Ref::as_ptr(thread).as_ptr()) });
+pub(super) fn insert(thread: Ref<Thread>) {
+    THREADS.lock().insert(thread);
 }
 
 pub(super) fn remove(thread: &Thread) {
-    // SAFETY: every thread that runs is in the tree.
-    unsafe { THREADS.lock().cursor_mut_from_ptr(thread).remove() };
+    THREADS.lock().find_mut(&thread.id()).remove();
 }
 
 /// The threads whose ids are `first` or more, in order. Each step looks afresh, so threads may come
 /// and go meanwhile.
 pub fn threads_from(mut first: u64) -> impl Iterator<Item = Ref<Thread>> {
     core::iter::from_fn(move || {
-        let threads = THREADS.lock();
-        // SAFETY: a thread in the tree lies in a `Ref` that is alive.
-        let thread =
-            unsafe { Ref::clone_from_raw(threads.lower_bound(Bound::Included(&first)).get_ptr()?) };
+        let thread = THREADS.lock().lower_bound(Bound::Included(&first)).clone_pointer()?;
         first = thread.id() + 1;
         Some(thread)
     })

@@ -61,7 +61,7 @@ pub struct Thread {
     name: [u8; 16],
     pub(super) timeout: Timer,
     /// Deferred work, for when the thread's priority changes while it waits. The first passes the change
-    /// on to the owner of the wait queue, and the second to `timeout`.
+    /// on to the owner of the wait queue. The second passes it on to `timeout`, and then starts the first.
     pub(super) propagation: Timer,
     pub(super) requeueing: Timer,
     pub(super) memberships: [Member; Role::COUNT],
@@ -160,8 +160,7 @@ impl Thread {
             requeueing: Timer::new(|timer, _, irq| {
                 // SAFETY: the timer is a field of a thread.
                 unsafe { Ref::<Self>::around(timer, offset_of!(Self, requeueing)) }
-                    .timeout
-                    .requeue(irq);
+                    .requeue_timeout(irq)
             }),
             memberships: [const { Member::new() }; Role::COUNT],
             siblings: Cell::new(None),
@@ -260,11 +259,17 @@ impl Thread {
     /// ranks no lower than the running thread, so a thread that sets a priority sees the whole effect.
     /// The caller keeps the thread from leaving its wait meanwhile.
     pub(crate) fn defer_propagation(&self, urgency: Priority, irq: &IrqGuard) {
-        let urgency = urgency.max(current().priority());
-        self.pinned(&self.propagation).defer(urgency, irq);
-        if self.timeout.is_pending() {
-            self.pinned(&self.requeueing).defer(urgency, irq);
-        }
+        let first = if self.timeout.is_pending() { &self.requeueing } else { &self.propagation };
+        self.pinned(first).defer(urgency.max(current().priority()), irq);
+    }
+
+    /// Moves the thread's timeout to its new priority, and leaves the propagation to the next step.
+    fn requeue_timeout(&self, irq: &IrqGuard) {
+        self.timeout.requeue(irq);
+        // A thread that has left its wait has nothing to propagate, and may be ending.
+        self.task.observe(irq, |_| {
+            self.pinned(&self.propagation).defer(self.requeueing.priority(), irq)
+        });
     }
 
     /// The nanoseconds that it has run.

@@ -10,14 +10,11 @@ use pawl_abi::syscall::{Extras, MESSAGE_BYTES};
 use pawl_abi::{Error, Instant, Plain, Rights};
 
 use super::{Slots, Status, install, until};
-use crate::ipc::{Endpoint, IpcState, Payload, has_passed, is_fast};
+use crate::ipc::{Endpoint, IpcState, LONG_MESSAGE, Payload, has_passed, is_fast};
 use crate::mm::UserAddr;
 use crate::object::{Capability, Object, current_process};
 use crate::sync::{IrqGuard, Wait};
 use crate::{sched, time};
-
-/// A message with more bytes than this is copied in a step of its own, so that no step gets too long.
-const LONG_MESSAGE: u64 = 256;
 
 /// What a system call does: send, receive, or one and then the other.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -19,9 +19,8 @@ use crate::memory::{allocate, allocate_aligned, unmap};
 use crate::sync::Monitor;
 use crate::{Error, Result, process};
 
-/// The size or alignment from which a block is large. A smaller one may need a new pool because another
-/// thread has taken the last room, and mapping that must not cost more than the manual's bound allows.
-const LARGE: usize = 48 << 10;
+/// The size or alignment from which a block is large.
+const LARGE: usize = 128 << 10;
 
 struct Heap(Monitor<Pools>);
 

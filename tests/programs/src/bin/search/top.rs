@@ -2,10 +2,11 @@
 
 use core::hint::black_box;
 
-use pawl::ipc::Notification;
+use pawl::ipc::{Notification, Server};
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
 use pawl::sync::atomic::AtomicU8;
+use pawl::sync::{Condvar, Mutex, Queue, Semaphore};
 use pawl::time::{Duration, Instant, Periodic};
 use pawl::{process, thread};
 use pawl_test_programs::*;
@@ -55,6 +56,26 @@ struct Sweeper {
     /// What a job of one block takes, and each further block.
     job_costs: (u64, u64),
     silence: Notification,
+    /// Timed waits that have work left after their deadline, each with how late it is on a quiet machine.
+    other_waits: [(TimedWait, u64); 4],
+}
+
+type TimedWait = Box<dyn Fn(Duration) + Send>;
+
+fn other_waits() -> [(TimedWait, u64); 4] {
+    let (semaphore, queue) = (Semaphore::new(0), Queue::<u8, 1>::new());
+    let (mutex, condition) = (Mutex::new(()), Condvar::new());
+    let server = Server::<(), ()>::new().expect("memory is free");
+    let waits: [TimedWait; 4] = [
+        Box::new(move |gap| _ = semaphore.acquire_timeout(gap)),
+        Box::new(move |gap| _ = queue.receive_timeout(gap)),
+        Box::new(move |gap| _ = condition.wait_timeout_while(mutex.lock(), gap, |()| true)),
+        Box::new(move |gap| _ = server.receive_timeout(gap)),
+    ];
+    waits.map(|wait| {
+        let quiet = least_time(&mut || wait(10 * US)) - nanos(10 * US);
+        (wait, quiet)
+    })
 }
 
 impl Sweeper {
@@ -68,6 +89,7 @@ impl Sweeper {
             reading,
             job_costs: (one, two - one),
             silence: Notification::new().expect("memory is free"),
+            other_waits: other_waits(),
         }
     }
 
@@ -121,6 +143,13 @@ impl Sweeper {
                 let (began, _) = (Instant::now(), self.silence.wait_timeout(gap));
                 // The wait has read the clock once more to find its deadline.
                 began + gap + Duration::from_nanos(self.reading)
+            }
+            2 => {
+                let (wait, quiet) = &self.other_waits[self.random.below(4) as usize];
+                // The gap outlasts the steps with which these waits begin.
+                let gap = gap + 2 * US;
+                let delay = time(&mut || wait(gap)).saturating_sub(nanos(gap) + quiet);
+                return (Measure::Timeout, delay + self.reading);
             }
             _ => {
                 let release = Instant::now() + gap;
