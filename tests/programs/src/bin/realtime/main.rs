@@ -3,10 +3,12 @@
 #![no_std]
 #![no_main]
 
+mod punctual;
+
 use core::convert::Infallible;
 use core::hint::black_box;
 
-use pawl::ipc::{Client, Notification, Server};
+use pawl::ipc::{Client, Server};
 use pawl::prelude::*;
 use pawl::services::supervisor::Supervisor;
 use pawl::sync::atomic::AtomicBool;
@@ -37,7 +39,11 @@ fn main() -> Result<()> {
             budgets()?;
             beside_a_crowd()?;
         }
-        "punctual" => never_early()?,
+        "punctual" => {
+            punctual::never_early()?;
+            punctual::never_lost()?;
+            punctual::taking_a_lower_call()?;
+        }
         "neighbour" => beside_sharers()?,
         "sharers" => {
             start(at(160).affinity(cpu(0)), || spin_while(|| true));
@@ -268,42 +274,5 @@ fn beside_sharers() -> Result<()> {
         supervisor.stop("sharers")?;
     }
     println!("the lower thread ran on 10 times, while the higher got {gained:?}");
-    Ok(())
-}
-
-/// The kernel starts to wake a thread ahead of its deadline, which must never show.
-fn never_early() -> Result<()> {
-    static HELD: Mutex<()> = Mutex::new(());
-    let (silence, empty) = (Notification::new()?, Semaphore::new(0));
-    let (unserved, slow) = (Server::<(), ()>::new()?, Server::<(), ()>::new()?);
-    let (queued, received) = (unserved.client()?, slow.client()?);
-    static GIVEN_UP: Semaphore = Semaphore::new(0);
-    start_blocked(at(200), move || {
-        let _held = HELD.lock();
-        while slow.receive().is_ok() {
-            GIVEN_UP.acquire();
-        }
-    });
-    let call = |client: &Client<(), ()>, time| client.call_timeout(&(), time).is_err();
-    let waits: [(&str, &dyn Fn(Duration) -> bool); 7] = [
-        ("sleep", &|time| (thread::sleep(time), true).1),
-        ("notification", &|time| silence.wait_timeout(time).is_err()),
-        ("semaphore", &|time| empty.acquire_timeout(time).is_err()),
-        ("mutex", &|time| HELD.lock_timeout(time).is_err()),
-        ("receive", &|time| unserved.receive_timeout(time).is_err()),
-        ("queued call", &|time| call(&queued, time)),
-        ("received call", &|time| call(&received, time)),
-    ];
-    for (name, times_out) in waits {
-        let mut early = 0;
-        for time in (2_000..8_000).step_by(20).map(Duration::from_nanos) {
-            let began = Instant::now();
-            early += usize::from(!times_out(time) || began.elapsed() < time);
-            if name == "received call" {
-                GIVEN_UP.release();
-            }
-        }
-        println!("{name}: {early} early");
-    }
     Ok(())
 }
