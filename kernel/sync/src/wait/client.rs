@@ -1,7 +1,7 @@
-//! Waiting for a particular task, as a caller does for the server that has its request.
+//! Waiting for one particular task, as a caller waits for the server that has received its request.
 //!
-//! Each task has a queue of clients, and inherits from them. The queue shares its lock with the task's
-//! priority, so joining and leaving it are cheap.
+//! Such a waiter is a *client*. Each task has a queue of clients, and inherits their priority. One
+//! lock guards both that queue and the task's priority, so joining or leaving takes a single lock.
 
 use core::ptr::NonNull;
 
@@ -11,18 +11,19 @@ use super::{Task, Wait, WaitError, Wakeup};
 use crate::{IrqGuard, Platform};
 
 impl<P: Platform> Task<P> {
-    /// Takes the first of the calling task's clients out of their queue.
+    /// Removes the calling task's first client from its queue of clients, to be woken by the
+    /// caller.
     #[inline(always)]
     pub fn take_client(irq: &mut IrqGuard<P>) -> Option<Wakeup<P>> {
         Self::current().take_first_client(irq)
     }
 
-    /// Takes the first of this task's clients out of their queue.
+    /// Removes this task's first client from its queue of clients, to be woken by the caller.
     #[inline(always)]
     pub fn take_first_client(&self, irq: &mut IrqGuard<P>) -> Option<Wakeup<P>> {
         let queue = self.clients.lock(irq);
         let client = queue.take_first();
-        if self.priority() == self.floor.get() {
+        if self.priority() == self.priority_without_clients.get() {
             queue.unlock();
         } else {
             unlock_and_propagate(queue, irq);
@@ -30,14 +31,16 @@ impl<P: Platform> Task<P> {
         client
     }
 
-    /// Shows `look` the first of the calling task's clients, which goes on waiting. It runs under the
-    /// lock of their queue.
+    /// Calls `look` with the calling task's first client, which stays asleep. `look` runs under the
+    /// lock of the queue of clients.
     pub fn with_client<R>(irq: &IrqGuard<P>, look: impl FnOnce(&Self) -> R) -> Option<R> {
         let queue = Self::current().clients.lock(irq);
         // SAFETY: a node is the start of its task, which cannot leave while the queue is locked.
         queue.0.waiters.first().map(|client| look(unsafe { client.cast().as_ref() }))
     }
 
+    /// Adds `client`, which is still asleep, to the calling task's clients.
+    ///
     /// # Safety
     /// As for [`QueueGuard::take_over`].
     pub(super) unsafe fn accept_client(client: NonNull<Self>, irq: &IrqGuard<P>) {
@@ -45,7 +48,7 @@ impl<P: Platform> Task<P> {
         queue.0.owner.set(Some(P::current()));
         // SAFETY: the caller's promise.
         unsafe { queue.take_over(client) };
-        // A running task has nothing to ripple.
+        // The calling task is in no queue, so a change in its priority needs no propagation.
         queue.update_owner(irq);
     }
 }
@@ -67,8 +70,9 @@ impl<P: Platform> Wakeup<P> {
             return Err(WaitError::TimedOut);
         }
         let me = P::current();
-        // SAFETY: the server sleeps until it is woken, and is freed no sooner than a grace period
-        // after this task has left its queue. This task joins that and then sleeps.
+        // SAFETY: the server sleeps until `self` wakes it, and is freed no sooner than a grace
+        // period after this task has left its queue of clients. This task joins that queue and then
+        // sleeps, as `join` requires.
         unsafe {
             let server = self.as_ptr().as_ref();
             let queue = server.clients.lock(irq);

@@ -1,11 +1,15 @@
-//! An intrusive list in order of priority, and of arrival among equals. No operation takes more than
-//! eight steps, however many nodes and priorities there are.
+//! An intrusive priority queue, first in first out among equals.
 //!
-//! Nodes of one priority form a ring. The oldest of each ring lies in a binary trie that is also a
-//! heap: a node's path from the root spells the top bits of its priority, and it outranks everything
-//! below it. So the first node is the root, and a priority has one path on which to look for it.
+//! It is used with interrupts off, so its cost must not grow with the number of waiters. No
+//! operation takes more than eight steps, one for each bit of a priority.
 //!
-//! Most lists never hold two nodes at once. The links are therefore set up only when a second comes.
+//! Nodes of the same priority form a ring. The oldest node of each ring is also in a binary trie
+//! that is ordered like a heap. The path from the root to a node spells the top bits of the node's
+//! priority, and every node has a higher priority than the nodes below it. So the root is the first
+//! node of the list, and the search for a priority follows a single path.
+//!
+//! Most lists never hold two nodes at once, so the links are set up only when a second node
+//! arrives.
 
 use core::ptr::NonNull;
 
@@ -17,7 +21,7 @@ type Link = Option<NonNull<Node>>;
 pub(super) struct Node {
     next: Cell<NonNull<Node>>,
     previous: Cell<NonNull<Node>>,
-    /// Meaningful in the oldest node of a ring.
+    /// The node's children in the trie. Only the oldest node of a ring has any.
     children: [Cell<Link>; 2],
     priority: Cell<Priority>,
 }
@@ -67,7 +71,8 @@ impl Node {
 const TOP_BIT: u8 = 1 << (u8::BITS - 1);
 
 /// # Invariants
-/// Its nodes stay in place, and whoever may use the list alone uses them.
+/// Nodes stay in place while they are in the list, and only code with exclusive access to the list
+/// touches them.
 pub(super) struct List {
     first: Cell<Link>,
     /// Whether the nodes' links are set up. If not, there is at most one node.
@@ -86,7 +91,7 @@ impl List {
         self.first.get()
     }
 
-    /// The only node, if the list has never held a second beside it.
+    /// The only node, provided that the list has not held a second one since it was last empty.
     #[inline(always)]
     pub fn lone(&self) -> Link {
         self.first().filter(|_| !self.is_linked.get())
@@ -101,7 +106,7 @@ impl List {
     /// The highest priority in the list, or `IDLE`.
     #[inline(always)]
     pub fn highest(&self) -> Priority {
-        // SAFETY: the invariant.
+        // SAFETY: by the list's invariant, its nodes are in place.
         self.first().map_or(Priority::IDLE, |first| unsafe { first.as_ref() }.priority())
     }
 
@@ -139,7 +144,8 @@ impl List {
                 first.as_ref().set_children([None; 2]);
             }
             pointer.as_ref().start_ring(pointer);
-            // A node sinks along its path. It trades places with any lower one, which sinks on.
+            // Walk down the path of the node's priority. On meeting a node of lower priority, take
+            // that node's position, and continue down with the displaced node instead.
             let (mut sinking, mut link, mut bit) = (pointer, &self.first, TOP_BIT);
             while let Some(mut resident) = link.get() {
                 let (new, old) = (sinking.as_ref(), resident.as_ref());
@@ -207,7 +213,8 @@ impl List {
                 }
                 return;
             }
-            // The higher child rises into the gap, and leaves a gap of its own.
+            // The ring is now empty. Move the higher child up into the gap, and repeat for the gap
+            // that the child leaves.
             let mut orphans = node.children();
             while let Some(risen) = orphans[1].or(orphans[0]) {
                 let side = usize::from(orphans[1].is_some());

@@ -6,8 +6,10 @@ use super::waiter::WaiterRef;
 use crate::sys::Cell;
 use crate::{IrqGuard, Platform, Priority};
 
-/// A priority that a task inherits for as long as the lender says. With a [proxy](Task::proxy), it
-/// lets several tasks inherit from one queue.
+/// A priority that a task inherits until the lender withdraws it.
+///
+/// Loans let several tasks inherit from one queue: a [proxy](Task::proxy) owns the queue, and the
+/// proxy's priority is lent to each of the tasks.
 pub struct Loan {
     node: Node,
     lent: Cell<Priority>,
@@ -15,13 +17,13 @@ pub struct Loan {
 
 impl Loan {
     const_fn! {
-        /// A loan of nothing.
+        /// A loan that lends nothing yet.
         pub fn new() -> Self {
             Self { node: Node::new(), lent: Cell::new(Priority::IDLE) }
         }
     }
 
-    /// What is lent.
+    /// The priority that is lent, or `IDLE`.
     pub fn priority(&self) -> Priority {
         self.lent.get()
     }
@@ -30,7 +32,8 @@ impl Loan {
     /// [pause](crate::Section::pause) `irq`.
     ///
     /// # Safety
-    /// Until the loan has ended, it and the task must stay in place, and no other task be named.
+    /// Until the loan has ended, the loan and the task must stay in place, and every call must name
+    /// the same task.
     pub unsafe fn set<P: Platform>(
         &self,
         task: &Task<P>,

@@ -1,4 +1,4 @@
-//! A queue, together with the state of the primitive that it serves.
+//! A wait queue and the state of the primitive that it serves, under one spinlock.
 
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
@@ -18,7 +18,7 @@ pub struct WaitLock<P: Platform, T> {
 
 // SAFETY: the spinlock guards the queue and the data.
 unsafe impl<P: Platform, T: Send> Sync for WaitLock<P, T> {}
-// SAFETY: a queue that can move has no waiters, and nothing points to it.
+// SAFETY: a queue can be moved only while it has no waiters, and then nothing points to it.
 unsafe impl<P: Platform, T: Send> Send for WaitLock<P, T> {}
 
 impl<P: Platform, T> WaitLock<P, T> {
@@ -30,8 +30,8 @@ impl<P: Platform, T> WaitLock<P, T> {
         }
     }
 
-    /// The same, with a number by which whoever [observes](Task::observe) a waiter can tell what kind
-    /// of lock it is. Without this, the number is 0.
+    /// Sets a tag, from which code that [observes](Task::observe) a waiter can tell what kind of
+    /// primitive the task waits for. The default is 0.
     #[inline(always)]
     #[must_use]
     pub const fn tagged(mut self, tag: u8) -> Self {
@@ -39,8 +39,8 @@ impl<P: Platform, T> WaitLock<P, T> {
         self
     }
 
-    /// Takes the lock. The guard borrows `irq` exclusively, since releasing it may let interrupts in
-    /// between the steps of a ripple.
+    /// Takes the lock. The guard borrows `irq` exclusively, because releasing the lock may
+    /// propagate a priority along a chain of owners, with interrupts enabled between the steps.
     #[inline(always)]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock<'a>(&'a self, irq: &'a mut IrqGuard<P>) -> WaitGuard<'a, P, T> {
@@ -59,12 +59,13 @@ impl<P: Platform, T> WaitLock<P, T> {
         condition(unsafe { &*self.data.for_reading() }).then_some(queue)
     }
 
-    /// Wakes waiters with `note`, in order, for as long as `is_wanted` says so under the lock. Returns
-    /// their number. If there are several, it replaces the queue's owner, and leaves it without one.
+    /// Wakes waiters in order, each with `note`, for as long as `is_wanted` accepts the lock's
+    /// data. Returns the number woken. If there are several waiters, the caller replaces the
+    /// queue's owner while it wakes them, and the queue has no owner afterwards.
     ///
-    /// Interrupts and preemption get in between any two. Unlike with [`WaitGuard::take_all`], the
-    /// others stay in the queue meanwhile: they can still give up, and the caller, which must be a
-    /// thread, inherits from them even if their priorities change.
+    /// The caller must be a thread, and can be interrupted or preempted between any two wake-ups.
+    /// Unlike with [`WaitGuard::take_all`], the remaining waiters stay in the queue meanwhile. They
+    /// can still give up, and the caller inherits from them even if their priorities change.
     pub fn wake_while(
         &self,
         note: usize,
@@ -90,11 +91,13 @@ impl<P: Platform, T> WaitLock<P, T> {
     }
 }
 
-/// Holds a [`WaitLock`]. When it ends, the owner's priority follows what was done to the queue.
+/// Holds a [`WaitLock`]. Releasing the lock updates the owner's priority for any change to the
+/// queue.
 #[must_use = "the lock is released when its guard is dropped"]
 pub struct WaitGuard<'a, P: Platform, T> {
     lock: &'a WaitLock<P, T>,
     irq: &'a mut IrqGuard<P>,
+    /// A previous owner that lost a boost while waiting. The loss is propagated after the unlock.
     former_owner: Option<WaiterRef<P>>,
 }
 
@@ -151,8 +154,8 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
         self.queue().take_all()
     }
 
-    /// Makes the first waiter, if there is one, a [client](Task::take_client) of the calling task. Its
-    /// wait goes on.
+    /// Moves the first waiter, if there is one, to the calling task's queue of
+    /// [clients](Task::take_client). The waiter stays asleep.
     ///
     /// # Safety
     /// The calling task must not end while it has clients.
@@ -172,13 +175,14 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     /// Makes `owner` the task that inherits from the waiters, if they are in [`Order::Priority`].
     ///
     /// # Safety
-    /// The task must stay in place for as long as it is the owner, and until then no guard of this
-    /// lock may be forgotten.
+    /// The task must stay in place for as long as it is the owner, and during that time no guard of
+    /// this lock may be leaked.
     #[inline(always)]
     pub unsafe fn set_owner(&mut self, owner: Option<NonNull<Task<P>>>) {
         let queue = self.queue();
         if queue.donates() && self.owner() != owner {
-            // Only `release` donates, so this happens once in the life of a guard.
+            // A new donation is made only when the lock is released. So this branch runs at most
+            // once for each guard, and never overwrites a reference.
             self.former_owner = queue.donate(Priority::IDLE, self.irq);
         }
         queue.0.owner.set(owner);
@@ -191,9 +195,10 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
         unsafe { self.set_owner(None) };
     }
 
-    /// Joins the queue, releases the lock and sleeps. Returns the note from the waker.
+    /// Joins the queue, releases the lock and sleeps. `note` is left for the waker to read. Returns
+    /// the note as the waker left it: see [`Wakeup::with_note`].
     ///
-    /// The guard's `irq` must be all that keeps the caller from being preemptible.
+    /// Apart from the guard's `irq`, the caller must be preemptible.
     #[inline(always)]
     pub fn wait(self, wait: Wait, note: usize) -> Result<usize, WaitError> {
         #[inline(never)]
@@ -252,7 +257,8 @@ impl<P: Platform, T> Drop for WaitGuard<'_, P, T> {
     }
 }
 
-/// What is left of a guard that is ending, without its type of data.
+/// A [`WaitGuard`] that is about to release its lock. It does not depend on the type of the data,
+/// so all primitives share one copy of this code.
 struct Held<'a, P: Platform> {
     queue: &'a Queue<P>,
     irq: &'a mut IrqGuard<P>,

@@ -1,14 +1,59 @@
-//! The one way to block.
+//! Blocking: the wait queue on which every sleeping primitive is built.
 //!
-//! Every sleeping primitive is a [`WaitLock`]: a spinlock over the primitive's state and a queue of
-//! waiting [`Task`]s. Whoever takes a task out of the queue, under that lock, decides how its wait
-//! ends, and alone unparks it. That is a waker, the deadline or an interruption, so the race between
-//! them is settled here, once.
+//! A wait can end in three ways: a waker has what the thread wants, the deadline passes, or the
+//! thread is [interrupted](Task::interrupt), which is how a kernel kills a sleeping thread. All
+//! three can happen at once, on three CPUs. Exactly one must win, or a semaphore could give a unit
+//! to a thread that then reports a timeout. This module resolves that race once, for every
+//! primitive.
 //!
-//! A queue can have an owner, which inherits the priority of the highest waiter. If the owner waits in
-//! a queue itself, the change ripples on.
+//! A primitive is a [`WaitLock`]: a spinlock that guards both the primitive's state and a queue of
+//! waiting [`Task`]s. **Whoever removes a task from the queue, under that lock, decides how the
+//! wait ends, and is the only one to unpark the task.**
 //!
-//! Locks nest in this order: a queue, a task with its queue of clients, the scheduler's.
+//! Each wait carries a *note*: one word that the waiter leaves for its waker, and that the waker
+//! replaces with the result. A reader-writer semaphore, for example, reads the note to tell a
+//! waiting reader from a waiting writer.
+//!
+//! # The states of a task
+//!
+//! | state | in the queue | how the state ends |
+//! | --- | --- | --- |
+//! | running | no | The task locks the queue, joins it, unlocks it and parks. |
+//! | queued | yes | A waker, the timeout or an interruption removes the task. |
+//! | removed | no | The remover unparks the task. A waker holds this duty as a [`Wakeup`]. |
+//! | leaving | no | The task spins until no other CPU is looking at its wait, then returns. |
+//!
+//! Two invariants follow. Each park is matched by exactly one unpark, so there are no spurious
+//! wake-ups. And a queue outlives every access made through one of its waiters, because the waiter
+//! borrows the queue and cannot return while such an access is under way.
+//!
+//! # A wake-up races with a timeout and a kill
+//!
+//! Task T waits for a semaphore, interruptibly and with a deadline.
+//!
+//! 1. CPU 0 calls `up`, and locks the queue.
+//! 2. T's timer fires on CPU 1, which calls [`Task::expire`]. CPU 2 calls [`Task::interrupt`]. Each
+//!    takes a counted reference to T's wait, reads which queue T is in, and spins for that queue's
+//!    lock.
+//! 3. CPU 0 removes T, unlocks the queue and unparks T.
+//! 4. CPUs 1 and 2 get the lock in turn. Each finds that T has left the queue, and drops its
+//!    reference without doing anything.
+//! 5. T sees that both references are gone, and returns with the unit. It stays marked as
+//!    interrupted, so its next interruptible wait fails.
+//!
+//! Had CPU 1 locked the queue first, it would have removed T and recorded [`WaitError::TimedOut`].
+//! CPU 0 would have found the queue empty, and added the unit to the semaphore's count.
+//!
+//! # Priority inheritance
+//!
+//! A queue can have an *owner*, such as the holder of a mutex, which inherits the priority of the
+//! highest waiter. If the owner is itself waiting in a queue, the change propagates to that queue's
+//! owner, and so on along the chain. The module `waiter` explains how.
+//!
+//! # Lock order
+//!
+//! A wait queue's lock is taken first, then a task's lock (which also guards the task's queue of
+//! clients), then the scheduler's locks.
 
 mod client;
 mod exchange;
@@ -30,12 +75,13 @@ pub use wakeup::{Wakeup, Wakeups};
 
 use crate::{Instant, Platform};
 
-/// Who is served first.
+/// The order in which a queue's waiters are woken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
-    /// The one who has waited longest.
+    /// The task that has waited longest comes first.
     Fifo,
-    /// The one with the highest priority, and among equals the one who has waited longest.
+    /// The task with the highest priority comes first, and among equals the one that has waited
+    /// longest.
     Priority,
 }
 
@@ -47,16 +93,16 @@ pub struct Wait {
 }
 
 impl Wait {
-    /// Never.
+    /// Never gives up.
     pub const FOREVER: Self = Self::until(Instant::NEVER);
 
-    /// When `deadline` has passed.
+    /// Gives up when `deadline` has passed.
     #[inline]
     pub const fn until(deadline: Instant) -> Self {
         Self { deadline, interruptible: false }
     }
 
-    /// Also when the task is [interrupted](Task::interrupt).
+    /// Also gives up when the task is [interrupted](Task::interrupt).
     #[inline]
     #[must_use]
     pub const fn interruptible(self) -> Self {
@@ -69,13 +115,14 @@ impl Wait {
         self.deadline
     }
 
-    /// Whether the deadline has passed. An endless wait does not ask for the time.
+    /// Whether the deadline has passed. A wait without a deadline does not read the clock.
     #[inline(always)]
     fn is_due(self, now: impl FnOnce() -> Instant) -> bool {
         self.deadline != Instant::NEVER && self.deadline <= now()
     }
 
-    /// Fails if the calling thread has to give up by now.
+    /// Fails if the deadline has passed, or if the wait is interruptible and the calling task has
+    /// been interrupted.
     pub(crate) fn check<P: Platform>(self) -> Result<(), WaitError> {
         if self.is_due(P::now) {
             Err(WaitError::TimedOut)
@@ -118,7 +165,7 @@ impl From<WaitError> for pawl_abi::Error {
     }
 }
 
-/// The result of a [`Wait::FOREVER`].
+/// Unwraps the result of a [`Wait::FOREVER`], which cannot fail.
 #[inline]
 pub(crate) fn never_given_up<T>(result: Result<T, WaitError>) -> T {
     result.unwrap_or_else(|_| unreachable!("an endless, uninterruptible wait was given up"))

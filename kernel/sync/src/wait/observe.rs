@@ -1,4 +1,4 @@
-//! Looking at where another task waits, for a debugger's sake.
+//! Finding out what another task waits for, for diagnostics.
 
 use core::ptr::NonNull;
 
@@ -8,7 +8,7 @@ use super::{Task, Wait};
 use crate::sys::atomic::Ordering::SeqCst;
 use crate::{IrqGuard, Platform};
 
-/// A task's place in a queue, which it cannot leave while this exists.
+/// A description of a task's wait. The task cannot leave its queue while this value exists.
 #[non_exhaustive]
 pub struct Observed<'a, P: Platform> {
     /// The address of the [`WaitLock`](super::WaitLock), unless the task is a client.
@@ -17,25 +17,26 @@ pub struct Observed<'a, P: Platform> {
     pub tag: u8,
     /// Whether the task is a client of the owner.
     pub is_client: bool,
-    /// The task that inherits from the queue, unless that is a proxy.
+    /// The task that inherits from the queue. A proxy is reported as `None`.
     pub owner: Option<&'a Task<P>>,
     /// When the task gives up.
     pub wait: Wait,
 }
 
 impl<P: Platform> Task<P> {
-    /// Whether it is in a wait, or has been woken and has yet to leave that.
+    /// Whether the task is in a wait. This stays true after a wake-up, until the task runs again.
     #[inline]
     pub fn is_waiting(&self) -> bool {
         self.state.load(SeqCst) & WAITING != 0
     }
 
-    /// Shows `look` where the task waits, if it does. It runs under that queue's lock, and the caller
-    /// must hold no other queue's.
+    /// Calls `look` with a description of the task's wait, if the task is in a queue. `look` runs
+    /// under that queue's lock, and the caller must not hold the lock of any other queue.
     pub fn observe<R>(&self, irq: &IrqGuard<P>, look: impl FnOnce(Observed<P>) -> R) -> Option<R> {
         let waiter = WaiterRef::new(self)?;
         let queue = waiter.lock_queue(irq)?;
-        // SAFETY: a task stays in place while it owns a queue, and the lock keeps it the owner.
+        // SAFETY: a task stays in place while it owns a queue, and the owner cannot change while
+        // the queue is locked.
         let owner = queue.0.owner.get().map(|owner| unsafe { owner.as_ref() });
         Some(look(Observed {
             lock: NonNull::from(queue.0).cast(),

@@ -1,4 +1,4 @@
-//! The queue of waiters.
+//! The wait queue itself: its waiters, its owner, and the priority that it donates to the owner.
 
 use core::ptr::{self, NonNull, null_mut};
 
@@ -12,20 +12,24 @@ use crate::{IrqGuard, Platform, Priority, SpinLock};
 /// Waiting tasks, and the task that inherits from them. `lock` guards all of it.
 #[repr(C)]
 pub(super) struct Queue<P: Platform> {
-    /// First, so that the queue and its lock have one address, which spares a register.
+    /// The first field, so that the queue and its lock share an address, which saves a register.
     lock: SpinLock<P, ()>,
-    /// A waiter's place is its priority masked with this.
+    /// Waiters are sorted by their priority ANDed with this mask. A mask of 0 gives FIFO order.
     order_mask: u8,
-    /// It is its owner's queue of clients, and passes on priority without a donation.
+    /// Whether this is a task's queue of clients. Such a queue needs no donation, because its owner
+    /// reads the first waiter's priority directly.
     pub holds_clients: bool,
     /// See [`WaitLock::tagged`](super::WaitLock::tagged).
     pub tag: u8,
     pub waiters: List,
-    /// Counts the times that all waiters were taken at once, which leaves their `queue` set.
-    pub round: Cell<u64>,
+    /// The number of calls to `take_all`. That method runs in constant time, so it cannot clear
+    /// each waiter's `queue` pointer. A task is in this queue only if its generation matches too.
+    pub generation: Cell<u64>,
     pub owner: Cell<Option<NonNull<Task<P>>>>,
-    /// What `donation` gives the owner. It is `IDLE` without an owner, or without waiters.
+    /// The priority that the owner inherits from this queue: `IDLE` if there is no owner or no
+    /// waiter.
     donated: Cell<Priority>,
+    /// This queue's entry in the owner's list of donations.
     donation: Node,
 }
 
@@ -42,7 +46,7 @@ impl<P: Platform> Queue<P> {
                 holds_clients,
                 tag: 0,
                 waiters: List::new(),
-                round: Cell::new(0),
+                generation: Cell::new(0),
                 owner: Cell::new(None),
                 donated: Cell::new(Priority::IDLE),
                 donation: Node::new(),
@@ -80,10 +84,11 @@ impl<P: Platform> QueueGuard<'_, P> {
     /// The task must go on to [`Task::sleep`], with nothing in between that could preempt it.
     #[inline(always)]
     pub unsafe fn join(&self, me: NonNull<Task<P>>, wait: Wait, note: usize) -> bool {
-        // SAFETY: the task is running, so in no list; and the caller's promise.
+        // SAFETY: the task is running, so it is in no list. The caller promises that it will stay
+        // in its wait.
         unsafe {
             let task = me.as_ref();
-            // Relaxed: `begin_wait` publishes it.
+            // Relaxed: `begin_wait` publishes this store.
             task.queue.store(ptr::from_ref(self.0).cast_mut(), Relaxed);
             let is_interrupted = task.begin_wait();
             task.wait.set(wait);
@@ -93,7 +98,7 @@ impl<P: Platform> QueueGuard<'_, P> {
         }
     }
 
-    /// Takes in a task that waited in another queue.
+    /// Adds a task that is being moved here from another queue, without ending its wait.
     ///
     /// # Safety
     /// The task must have just left that queue, whose lock the caller still holds.
@@ -114,21 +119,22 @@ impl<P: Platform> QueueGuard<'_, P> {
     }
 
     pub fn take_all(&self) -> Wakeups<P> {
-        self.0.round.set(self.0.round.get() + 1);
-        // SAFETY: with the round over, no visitor touches these nodes.
+        self.0.generation.set(self.0.generation.get() + 1);
+        // SAFETY: the generation has changed, so a timeout, interruption or propagation now finds
+        // that these tasks have left the queue, and does not touch their nodes.
         unsafe { Wakeups::from_list(self.0.waiters.take()) }
     }
 
     /// Whether `task` is in this queue.
     pub fn contains(&self, task: &Task<P>) -> bool {
-        // Relaxed: if it names this queue, the lock orders it.
+        // Relaxed: the pointer is set to this queue under the lock that is held here.
         ptr::eq(task.queue.load(Relaxed), self.0) && self.holds(task)
     }
 
-    /// Whether a task whose `queue` names this one is still in it.
+    /// Whether a task whose `queue` points here is still queued, and was not removed by `take_all`.
     #[inline]
     pub fn holds(&self, task: &Task<P>) -> bool {
-        task.round.get() == self.0.round.get()
+        task.generation.get() == self.0.generation.get()
     }
 
     /// # Safety
@@ -138,7 +144,7 @@ impl<P: Platform> QueueGuard<'_, P> {
         // SAFETY: the caller's promise.
         unsafe {
             let task = pointer.as_ref();
-            task.round.set(self.0.round.get());
+            task.generation.set(self.0.generation.get());
             let place = Priority::new(task.priority().get() & self.0.order_mask);
             self.0.waiters.insert(pointer.cast(), place);
         }
@@ -151,12 +157,12 @@ impl<P: Platform> QueueGuard<'_, P> {
         // SAFETY: the caller's promise.
         unsafe {
             self.0.waiters.remove(task.cast());
-            // Relaxed: null leads a visitor nowhere, so it pairs with nothing.
+            // Relaxed: nobody follows a null pointer, so this store pairs with nothing.
             task.as_ref().queue.store(null_mut(), Relaxed);
         }
     }
 
-    /// Moves a task to the place for its present priority.
+    /// Moves a task to the position for its present priority.
     ///
     /// # Safety
     /// The task must be in this queue.
@@ -171,7 +177,8 @@ impl<P: Platform> QueueGuard<'_, P> {
         }
     }
 
-    /// Brings what the owner inherits up to date.
+    /// Makes the owner inherit the priority of the present first waiter. If the result is a
+    /// reference, the caller must unlock the queue and pass it to [`WaiterRef::propagate`].
     #[inline(never)]
     pub fn update_owner(&self, irq: &IrqGuard<P>) -> Option<WaiterRef<P>> {
         if self.0.holds_clients {
@@ -188,6 +195,7 @@ impl<P: Platform> QueueGuard<'_, P> {
         self.0.donated.get() != Priority::IDLE
     }
 
+    /// Sets the priority that the owner inherits from this queue. Returns as `update_owner` does.
     #[inline(never)]
     pub fn donate(&self, new: Priority, irq: &IrqGuard<P>) -> Option<WaiterRef<P>> {
         let (owner, old) = (self.0.owner.get()?, self.0.donated.get());
@@ -195,8 +203,8 @@ impl<P: Platform> QueueGuard<'_, P> {
             return None;
         }
         self.0.donated.set(new);
-        // SAFETY: `set_owner` was promised a live task. A queue that donates has waiters, which
-        // borrow it.
+        // SAFETY: the caller of `set_owner` keeps the owner in place. The node stays in place too,
+        // because a queue donates only while it has waiters, and they borrow the queue.
         unsafe { owner.as_ref().donate(&self.0.donation, old, new, irq) }
     }
 }

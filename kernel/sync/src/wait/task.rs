@@ -1,4 +1,7 @@
-//! A thread, as far as waiting and priority inheritance know it.
+//! The part of a thread that waits and inherits priority.
+//!
+//! The [parent module](super) explains the life of a wait, and [`waiter`](super::waiter) explains
+//! how a change of priority travels from task to task.
 
 use core::ptr::{NonNull, null_mut};
 
@@ -12,42 +15,56 @@ use crate::sys::atomic::{AtomicPtr, AtomicU8, AtomicU32};
 use crate::sys::{Cell, spin_loop};
 use crate::{Instant, IrqGuard, Platform, PreemptGuard, Priority};
 
-/// From just before the task joins a queue until it has left the wait.
+/// Set in `Task::state` from just before the task joins a queue until it leaves the wait.
 pub(super) const WAITING: u32 = 1;
+/// Set in `Task::state` from `interrupt` until `clear_interrupt`.
 const INTERRUPTED: u32 = 2;
-/// The bits from here up count [`WaiterRef`]s.
+/// This bit of `Task::state` and those above it count [`WaiterRef`]s.
 pub(super) const ONE_REF: u32 = 4;
 
-/// Told when the priority of a [proxy](Task::proxy) has changed.
+/// The function that is called when the priority of a [proxy](Task::proxy) has changed.
 type OnChange<P> = fn(&Task<P>, &IrqGuard<P>);
 
 /// The part of a thread that waits and inherits priority. A platform embeds one in each thread.
 #[repr(C)]
 pub struct Task<P: Platform> {
-    // These belong to the queue that the task is in, then to whoever took it out, then to the task.
-    /// First, so that a pointer to it is a pointer to the task.
+    // While the task is queued, the queue's lock guards this group of fields. They then belong to
+    // whoever removed the task, and after the unpark to the task itself.
+    /// The task's link in a wait queue. It is the first field, so that a pointer to the node is
+    /// also a pointer to the task.
     pub(super) node: Node,
-    pub(super) round: Cell<u64>,
+    /// The queue's generation when the task joined. If the two differ, `take_all` has removed the
+    /// task.
+    pub(super) generation: Cell<u64>,
     pub(super) wait: Cell<Wait>,
+    /// The waiter's word for its waker, and then the waker's result.
     pub(super) note: Cell<usize>,
+    /// Why the wait failed, if it did.
     pub(super) given_up: Cell<Option<WaitError>>,
 
-    /// The queue that the task is in, or null. Changed under that queue's lock, or by the waker that
-    /// took the whole queue.
+    /// The queue that the task is in, or null. It changes under that queue's lock, except after
+    /// `take_all`, when the waker clears it without the lock.
     pub(super) queue: AtomicPtr<Queue<P>>,
-    /// Every change is a read-modify-write that pairs with the one before. So of a task that begins
-    /// to wait and someone who changes its priority or interrupts it, one sees the other.
+    /// `WAITING`, `INTERRUPTED` and the count of [`WaiterRef`]s.
+    ///
+    /// Every change is an `AcqRel` read-modify-write that pairs with the previous change. So if the
+    /// task begins to wait while another CPU interrupts it or changes its priority, either the task
+    /// sees the change or the other CPU sees `WAITING`.
     pub(super) state: AtomicU32,
 
-    /// Written under the lock of `clients`. `Relaxed` throughout: `state` and the locks order it.
+    /// The priority at which the task runs. It is written under the task's lock. Every access is
+    /// `Relaxed`, because `state` and the locks provide the ordering.
     effective: AtomicU8,
-    /// Its lock guards the rest of this group too.
+    /// The tasks that wait for this one in particular. This queue's lock is *the task's lock*, and
+    /// also guards the other fields of this group.
     pub(super) clients: Queue<P>,
     base: Cell<Priority>,
-    /// A node for each other queue that the task owns and that has waiters.
+    /// One node for each loan to the task, and for each queue other than `clients` that the task
+    /// owns and that has waiters.
     donations: List,
-    /// The priority that it has without its clients.
-    pub(super) floor: Cell<Priority>,
+    /// The higher of `base` and the highest donation. It is cached so that a server which replies
+    /// can drop its client's priority with one load.
+    pub(super) priority_without_clients: Cell<Priority>,
     /// Set in a proxy, which has no thread to schedule.
     on_change: Option<OnChange<P>>,
 
@@ -66,17 +83,19 @@ impl<P: Platform> Task<P> {
         /// The task of a new thread.
         ///
         /// # Safety
-        /// It must become part of one of the platform's threads before any of its methods is called:
-        /// the platform finds the thread from the task.
+        /// The task must be embedded in one of the platform's threads before any of its methods is
+        /// called, because the platform finds the thread from the task's address.
         pub unsafe fn new(priority: Priority) -> Self {
             Self::with(priority, Queue::new(Order::Priority, true), None)
         }
     }
 
     const_fn! {
-        /// A task without a thread, which can own queues on behalf of several threads. Whenever what
-        /// it inherits has changed, `on_change` is called under its lock, and may have that passed on
-        /// with [`Loan`](super::Loan)s later. It must not block or wake anything.
+        /// A task without a thread, which can own queues on behalf of several threads.
+        ///
+        /// Whenever the proxy's inherited priority changes, `on_change` is called under the proxy's
+        /// lock. The function must not block or wake anything, but may arrange for the priority to
+        /// be passed on later through [`Loan`](super::Loan)s.
         pub fn proxy(on_change: fn(&Self, &IrqGuard<P>)) -> Self {
             Self::with(Priority::IDLE, Queue::new(Order::Priority, true), Some(on_change))
         }
@@ -86,7 +105,7 @@ impl<P: Platform> Task<P> {
         fn with(priority: Priority, clients: Queue<P>, on_change: Option<OnChange<P>>) -> Self {
             Self {
                 node: Node::new(),
-                round: Cell::new(0),
+                generation: Cell::new(0),
                 wait: Cell::new(Wait::FOREVER),
                 note: Cell::new(0),
                 given_up: Cell::new(None),
@@ -96,7 +115,7 @@ impl<P: Platform> Task<P> {
                 clients,
                 base: Cell::new(priority),
                 donations: List::new(),
-                floor: Cell::new(priority),
+                priority_without_clients: Cell::new(priority),
                 on_change,
                 mutexes: Cell::new(0),
                 held: Held::new(),
@@ -117,7 +136,7 @@ impl<P: Platform> Task<P> {
         Priority::new(self.effective.load(Relaxed))
     }
 
-    /// Whether it is a [proxy](Self::proxy).
+    /// Whether the task is a [proxy](Self::proxy).
     #[inline]
     pub fn is_proxy(&self) -> bool {
         self.on_change.is_some()
@@ -126,20 +145,20 @@ impl<P: Platform> Task<P> {
     /// The task's own priority.
     pub fn base_priority(&self) -> Priority {
         let irq = IrqGuard::enter();
-        let _line = self.clients.lock(&irq);
+        let _lock = self.clients.lock(&irq);
         self.base.get()
     }
 
-    /// Changes the task's own priority, its place in the queue where it waits, and what others
-    /// inherit from it.
+    /// Changes the task's own priority. If the task is waiting, this also updates its position in
+    /// the queue and the priority that the queue's owner inherits.
     pub fn set_base_priority(&self, priority: Priority) {
         let mut irq = IrqGuard::enter();
         let waiter = self.change(&irq, || self.base.set(priority));
         WaiterRef::propagate(waiter, &mut irq);
     }
 
-    /// Makes the task's interruptible waits fail, from the present one on, until
-    /// [`clear_interrupt`](Self::clear_interrupt).
+    /// Makes the task's present wait fail if that wait is interruptible, and likewise every later
+    /// one until [`clear_interrupt`](Self::clear_interrupt).
     pub fn interrupt(&self) {
         // AcqRel: see `state`.
         self.state.fetch_or(INTERRUPTED, AcqRel);
@@ -149,7 +168,7 @@ impl<P: Platform> Task<P> {
     #[cold]
     #[inline(never)]
     fn give_up_if_interrupted(&self, irq: &mut IrqGuard<P>) {
-        // By now the task may have noticed, cleared it and begun another wait.
+        // Test the flag again: the task may have seen it, cleared it and begun another wait by now.
         let applies = |wait: Wait| wait.interruptible && self.is_interrupted();
         self.give_up(irq, WaitError::Interrupted, applies);
     }
@@ -161,48 +180,53 @@ impl<P: Platform> Task<P> {
         self.state.load(Acquire) & INTERRUPTED != 0
     }
 
-    /// Lets the task wait again.
+    /// Undoes [`interrupt`](Self::interrupt), so that interruptible waits block again.
     pub fn clear_interrupt(&self) {
         // AcqRel: see `state`.
         self.state.fetch_and(!INTERRUPTED, AcqRel);
     }
 
-    /// Ends the task's wait if its deadline is not after `now`. A call that comes late, when the
-    /// task has been woken or waits anew, does no harm. It may [pause](crate::Section::pause) `irq`.
+    /// Times out the task's wait if its deadline is at or before `now`.
+    ///
+    /// A late call, made after the task has been woken or has begun another wait, is harmless. The
+    /// call may [pause](crate::Section::pause) `irq`.
     #[inline]
     pub fn expire(&self, now: Instant, irq: &mut IrqGuard<P>) {
         self.give_up(irq, WaitError::TimedOut, |wait| wait.is_due(|| now));
     }
 
-    /// Takes the step that [`Platform::defer_propagation`] accepted: moves the task to the place for
-    /// its priority, and brings what the queue's owner inherits up to date. A call that comes late
-    /// does no harm.
+    /// Continues a propagation that [`Platform::defer_propagation`] accepted: moves the task to the
+    /// position for its priority in its queue, and updates what the queue's owner inherits. A late
+    /// call is harmless.
     pub fn propagate(&self, irq: &mut IrqGuard<P>) {
         WaiterRef::propagate(WaiterRef::new(self), irq);
     }
 
-    /// Whether the task holds a [`Mutex`](crate::Mutex). A thread that forgot a guard ends so, and
-    /// its task must then never be freed.
+    /// Whether the task holds a [`Mutex`](crate::Mutex). A thread that leaks a guard can end with
+    /// the mutex held. The mutex still points to the task, so the task must then never be freed.
     ///
     /// # Safety
-    /// The caller must be the task's thread, or that must have ended.
+    /// The caller must be the task's thread, or the task's thread must have ended.
     pub unsafe fn holds_mutex(&self) -> bool {
         self.mutexes.get() != 0
     }
 
     #[inline]
     fn give_up(&self, irq: &mut IrqGuard<P>, why: WaitError, applies: impl FnOnce(Wait) -> bool) {
-        // A ripple lets interrupts in, and the task must not be left out of its queue for longer.
+        // Propagation enables interrupts after the task has been removed and before it is unparked.
+        // Being preempted there would leave the task asleep, with nobody else able to wake it.
         let _preemption = PreemptGuard::<P>::enter();
         if let Some(waiter) = WaiterRef::new(self) {
             waiter.give_up(irq, why, applies);
         }
     }
 
-    /// Replaces what `donation` gives the task. `IDLE` stands for nothing.
+    /// Changes the priority that `donation` gives the task from `old` to `new`, where `IDLE` means
+    /// no donation. Returns a reference to propagate, as `change` does.
     ///
     /// # Safety
-    /// `old` must be what it gave until now, and it must stay in place until it gives nothing.
+    /// `old` must be the node's present donation to this task. The node must stay in place until
+    /// its donation is `IDLE` again.
     pub(super) unsafe fn donate(
         &self,
         donation: &Node,
@@ -221,24 +245,26 @@ impl<P: Platform> Task<P> {
         })
     }
 
-    /// Applies `change`. If that alters the priority of a waiting task, returns the visit with which
-    /// the caller must ripple it on.
+    /// Calls `change` under the task's lock, and recomputes the task's priority. If the result is a
+    /// reference, the caller must release its locks and pass it to [`WaiterRef::propagate`].
     #[inline(always)]
     fn change(&self, irq: &IrqGuard<P>, change: impl FnOnce()) -> Option<WaiterRef<P>> {
-        let _line = self.clients.lock(irq);
+        let _lock = self.clients.lock(irq);
         change();
-        self.floor.set(self.base.get().max(self.donations.highest()));
+        self.priority_without_clients.set(self.base.get().max(self.donations.highest()));
         // SAFETY: the lock is held.
         unsafe { self.update_priority(irq) }
     }
 
-    /// Returns a visit as `change` does.
+    /// Recomputes the task's priority, and reports a change to the scheduler. Returns a reference
+    /// if the caller must propagate the change: the task is in a queue, and the platform has not
+    /// taken that work over.
     ///
     /// # Safety
     /// The caller must hold the lock of `clients`.
     #[inline(never)]
     pub(super) unsafe fn update_priority(&self, irq: &IrqGuard<P>) -> Option<WaiterRef<P>> {
-        let priority = self.floor.get().max(self.clients.waiters.highest());
+        let priority = self.priority_without_clients.get().max(self.clients.waiters.highest());
         let former = self.priority();
         if priority == former {
             return None;
@@ -248,10 +274,11 @@ impl<P: Platform> Task<P> {
             on_change(self, irq);
             return None;
         }
-        // SAFETY: the lock keeps these calls apart.
+        // SAFETY: the task's lock is held, so calls for this task cannot overlap.
         unsafe { P::set_priority(self, priority, irq) };
         let waiter = WaiterRef::new(self)?;
-        // Relaxed: `state` orders the store that let it wait, and a null one leads nowhere.
+        // Relaxed: the access to `state` above orders this load after the store by which the task
+        // joined its queue. Null means that the task has been removed, so nothing is left to do.
         let is_done = self.queue.load(Relaxed).is_null()
             || P::defer_propagation(self, priority.max(former), irq);
         (!is_done).then_some(waiter)
@@ -270,7 +297,7 @@ impl<P: Platform> Task<P> {
         irq: &mut IrqGuard<P>,
     ) -> Result<usize, WaitError> {
         if is_interrupted {
-            // The interrupter came too early to find it in the queue.
+            // The interruption came before the task joined the queue, so the task removes itself.
             self.give_up_if_interrupted(irq);
         }
         match next {
@@ -293,6 +320,7 @@ impl<P: Platform> Task<P> {
         self.outcome(irq)
     }
 
+    /// The result of the wait that has just ended: the waker's note, or the reason for giving up.
     #[inline(always)]
     pub(super) fn outcome(&self, irq: &mut IrqGuard<P>) -> Result<usize, WaitError> {
         match self.given_up.get() {
@@ -315,20 +343,22 @@ impl<P: Platform> Task<P> {
         self.state.fetch_add(WAITING, AcqRel) & INTERRUPTED != 0
     }
 
-    /// Waits until no visitor can touch the queue any more.
+    /// Clears `WAITING`, and spins until every [`WaiterRef`] to the task is gone. After that, no
+    /// other CPU can reach the queue through this task.
     #[inline(always)]
     pub(super) fn end_wait(&self, irq: &mut IrqGuard<P>) {
-        // AcqRel: pairs with the end of a waiter.
+        // AcqRel: pairs with the drop of a `WaiterRef`.
         if self.state.fetch_sub(WAITING, AcqRel) != WAITING {
-            self.outwait_references(irq);
+            self.spin_until_unreferenced(irq);
         }
     }
 
-    /// A visitor takes interrupts and runs softirqs, so this CPU must not shut out its own meanwhile.
+    /// Spins with interrupts enabled. The holder of a reference may take an interrupt or run a
+    /// softirq whose handler waits for this CPU, so spinning with interrupts off could deadlock.
     #[cold]
     #[inline(never)]
-    fn outwait_references(&self, irq: &mut IrqGuard<P>) {
-        // Acquire: pairs with the end of a waiter.
+    fn spin_until_unreferenced(&self, irq: &mut IrqGuard<P>) {
+        // Acquire: pairs with the drop of a `WaiterRef`.
         while self.state.load(Acquire) >= ONE_REF {
             irq.suspend(spin_loop);
         }

@@ -9,9 +9,11 @@ use super::list::{List, Node};
 use crate::sys::atomic::Ordering::Relaxed;
 use crate::{IrqGuard, Level, Platform, Priority};
 
-/// The right and the duty to wake one task, which sleeps until then whatever else happens.
+/// A task that has been removed from its queue, and that the holder of this value must wake.
+/// Nothing else can end the task's sleep any more, not even its deadline.
 ///
-/// Wake it after releasing the lock: the task may free that as soon as it runs. Dropping it wakes it.
+/// Release the queue's lock before waking the task, because the task may free the lock as soon as
+/// it runs. Dropping a `Wakeup` also wakes the task.
 #[must_use = "release the lock, then wake the task"]
 pub struct Wakeup<P: Platform>(NonNull<Task<P>>);
 
@@ -21,7 +23,7 @@ impl<P: Platform> Wakeup<P> {
     #[inline(always)]
     pub(super) unsafe fn new(task: NonNull<Task<P>>) -> Self {
         let wakeup = Self(task);
-        // Relaxed: null leads a visitor nowhere, so it pairs with nothing.
+        // Relaxed: nobody follows a null pointer, so this store pairs with nothing.
         wakeup.task().queue.store(null_mut(), Relaxed);
         wakeup
     }
@@ -45,7 +47,7 @@ impl<P: Platform> Wakeup<P> {
         self.task().note.get()
     }
 
-    /// When the task was to give up.
+    /// The conditions under which the task would have given up its wait.
     #[inline(always)]
     pub fn wait(&self) -> super::Wait {
         self.task().wait.get()
@@ -61,7 +63,7 @@ impl<P: Platform> Wakeup<P> {
     /// Wakes the task.
     #[inline(always)]
     pub fn wake(self, irq: &IrqGuard<P>) {
-        // SAFETY: this is the one right to unpark the task.
+        // SAFETY: only the holder of the `Wakeup` may unpark the task, and this call consumes it.
         unsafe { P::unpark(self.into_task(), irq) };
     }
 
@@ -95,7 +97,7 @@ impl<P: Platform> Wakeups<P> {
         Self(list, PhantomData)
     }
 
-    /// Adds one.
+    /// Adds a task to be woken.
     pub fn push(&mut self, wakeup: Wakeup<P>) {
         let priority = wakeup.task().priority();
         // SAFETY: the task is in no list, and sleeps until it is popped and woken.
@@ -109,8 +111,9 @@ impl<P: Platform> Wakeups<P> {
 
     /// Wakes the tasks in order, each with `note`, and returns their number.
     ///
-    /// Interrupts and preemption get in between any two. Meanwhile the caller inherits the priority
-    /// of the next one, so that no thread below that can hold the others up.
+    /// The caller can be interrupted or preempted between any two wake-ups. Meanwhile it inherits
+    /// the priority of the next task, so that a thread of lower priority cannot delay the remaining
+    /// tasks by preempting the caller.
     #[inline]
     pub fn wake(mut self, note: usize, irq: &mut IrqGuard<P>) -> usize {
         if self.0.first().is_none() { 0 } else { self.wake_each(note, irq) }
@@ -126,7 +129,8 @@ impl<P: Platform> Wakeups<P> {
             let next = self.0.first().map(|node| unsafe { node.cast::<Task<P>>().as_ref() });
             let priority = next.map_or(Priority::IDLE, Task::priority);
             if is_preemptible && priority != donated {
-                // SAFETY: the last round donates `IDLE`. A running task has nothing to ripple.
+                // SAFETY: the last iteration donates `IDLE`, which unlinks the node before it goes
+                // out of scope. The caller is in no queue, so there is nothing to propagate.
                 unsafe { Task::<P>::current().donate(&donation, donated, priority, irq) };
                 donated = priority;
             }
