@@ -1,4 +1,4 @@
-//! Answers the calls that go upward: those of `pawl-sync`, and the kernel's own [`Upcalls`].
+//! Implements the calls from lower layers to higher ones: those of `pawl-sync`, and the kernel's own [`Upcalls`].
 
 use core::fmt;
 use core::ptr::NonNull;
@@ -18,7 +18,7 @@ use crate::{arch, boot, ipc, irq, object, preempt, smp, time};
 
 static SHARED: Shared<Kernel> = Shared::new();
 
-// SAFETY: `preempt` keeps the counter, and `sched` switches threads only where that allows it.
+// SAFETY: `preempt` maintains the counter, and `sched` switches threads only when the counter allows it.
 unsafe impl Platform for Kernel {
     #[inline(always)]
     fn shared() -> &'static Shared<Self> {
@@ -72,7 +72,7 @@ unsafe impl Platform for Kernel {
 
     #[inline(always)]
     unsafe fn unpark(task: NonNull<Task>, irq: &IrqGuard) {
-        // SAFETY: the caller's promise, and every task is the start of a thread.
+        // SAFETY: the caller's promise, and every task is the first field of a thread.
         sched::unpark(unsafe { Parked::new(task.cast().as_ref()) }, irq);
     }
 
@@ -142,6 +142,10 @@ impl Upcalls for Kernel {
 
     fn running_thread() -> Identity {
         sched::current().identity()
+    }
+
+    fn is_interrupted() -> bool {
+        sched::current().task().is_interrupted()
     }
 
     fn steer(irq: &IrqGuard) {

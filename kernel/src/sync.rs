@@ -3,7 +3,8 @@
 use pawl_sync::spin::Queued;
 pub use pawl_sync::{Order, Wait, WaitError};
 
-/// The platform on which they run. It has no values: `platform` implements its traits.
+/// The `Platform` type parameter of those locks. It has no values. The module `platform` implements
+/// its traits.
 pub enum Kernel {}
 
 macro_rules! aliases {
@@ -37,9 +38,3 @@ aliases! {
 
 /// `pawl_sync`'s `SeqLock`, on this kernel.
 pub type SeqLock<const N: usize> = pawl_sync::SeqLock<Kernel, N>;
-
-/// Whether the calling thread has been told to give up its waits, as it is when it is killed.
-pub fn is_interrupted() -> bool {
-    // SAFETY: a task lasts for as long as its thread runs.
-    unsafe { <Kernel as pawl_sync::Platform>::current().as_ref() }.is_interrupted()
-}

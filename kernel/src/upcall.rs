@@ -1,8 +1,8 @@
 //! The calls that a lower layer makes to a higher one.
 //!
-//! A kernel cannot do without a few. The counter that allows preemption has to call the scheduler, and
-//! the scheduler has to tell the tracer. They are all declared here, and the module `platform` answers
-//! them. They are resolved at compile time, and so cost no more than direct calls.
+//! A kernel needs a few such calls. For example, enabling preemption has to call the scheduler, and the
+//! scheduler has to report to the tracer. All of them are declared here and implemented in the module
+//! `platform`. They are resolved at compile time, so they cost no more than direct calls.
 
 use core::fmt;
 
@@ -19,44 +19,48 @@ pub trait Upcalls {
     /// What a message can carry beside its bytes. `ipc` only moves it.
     type Capability;
 
-    /// Switches to the thread that should run, if that is not the caller. `irq` is all that is disabled.
+    /// Switches to the thread that should run, unless the caller is that thread. `irq` must be the
+    /// caller's only guard against interrupts, softirqs or preemption.
     fn reschedule(irq: &mut IrqGuard);
 
-    /// Who the calling thread is.
+    /// Identifies the calling thread.
     fn running_thread() -> Identity;
 
-    /// Moves the lowest-priority interrupt routes after some CPU's priority has changed.
+    /// Whether the calling thread has been told to give up its waits, as happens when it is killed.
+    fn is_interrupted() -> bool;
+
+    /// Retargets the interrupt lines with lowest-priority delivery, after any CPU's priority has changed.
     fn steer(irq: &IrqGuard);
 
-    /// The same, for when only the calling CPU's has.
+    /// A cheaper [`steer`](Self::steer), for when only the calling CPU's priority has changed.
     fn steer_after_switch(irq: &IrqGuard);
 
     /// Records an event, if tracing is on. `describe` gives its subject and its detail.
     fn trace(kind: Kind, describe: impl FnOnce() -> (u64, u32));
 
-    /// Tells the latency probe, in a kernel that has one.
+    /// Reports an event to the latency probe, if the kernel is built with one.
     fn probe(event: Probe);
 
     /// Says why the machine cannot be used, and switches it off.
     fn refuse(cause: fmt::Arguments) -> !;
 }
 
-/// Which thread one is, for the layers that do not know threads.
+/// Identifies a thread to the layers below `sched`, which cannot name the type `Thread`.
 pub struct Identity {
-    /// Its process's id, or 0 for a kernel thread.
+    /// The id of the thread's process, or 0 for a kernel thread.
     pub process: u32,
-    /// Its own id.
+    /// The thread's id.
     pub id: u64,
-    /// Its name, padded with zeros.
+    /// The thread's name, padded with zeros.
     pub name: [u8; 16],
 }
 
-/// What the latency probe is told.
+/// An event for the latency probe.
 #[derive(Clone, Copy)]
 pub enum Probe {
     /// This much has just been added to the preemption counter.
     Raised(u32),
-    /// This much is about to be taken from it.
+    /// This much is about to be subtracted from the preemption counter.
     Lowering(u32),
     /// The timer interrupt is between two steps.
     Step,

@@ -34,10 +34,7 @@ pub mod paging {
     };
 }
 
-/// Access to user memory that fails instead of faulting.
-pub mod user {
-    pub use super::port::user::{compare_exchange, compare_exchange_pair, copy, load};
-}
+pub mod user;
 
 /// Starting and interrupting other CPUs.
 pub mod smp {

@@ -15,16 +15,12 @@ pub use stand_ins::{changed, preemption_point, report, start, stop_clock, tick};
 mod stand_ins {
     pub fn start() {}
 
-    #[inline(always)]
     pub fn changed(_amount: u32, _is_raised: bool) {}
 
-    #[inline(always)]
     pub fn preemption_point() {}
 
-    #[inline(always)]
     pub fn stop_clock() {}
 
-    #[inline(always)]
     pub fn tick() {}
 
     pub fn report() -> &'static str {

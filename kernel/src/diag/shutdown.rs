@@ -1,6 +1,6 @@
 //! The ways in which the machine stops: a panic, a fault, a power-off, or the end of a trace.
 //!
-//! They take no lock, since a stopped CPU may hold any.
+//! Nothing here takes a lock, because a stopped CPU may hold any of them.
 
 use core::fmt::{self, Write};
 use core::panic::PanicInfo;
@@ -24,6 +24,9 @@ const NOBODY: usize = usize::MAX;
 static STOPPER: AtomicUsize = AtomicUsize::new(NOBODY);
 static STOPPED: AtomicU64 = AtomicU64::new(0);
 
+/// Proves that the other CPUs have been stopped for good, and that this one has interrupts off.
+pub(super) struct Stopped(());
+
 /// Halts this CPU if another is stopping the machine.
 pub(crate) fn stop_if_asked() {
     if ![NOBODY, cpu::id().index()].contains(&STOPPER.load(SeqCst)) {
@@ -32,7 +35,7 @@ pub(crate) fn stop_if_asked() {
     }
 }
 
-/// Leaves the caller alone on the machine, with all of the log on the console.
+/// Stops all other CPUs and turns interrupts off, for good. Then prints the rest of the log.
 pub(crate) fn take_over() {
     preempt::disable(pawl_sync::Level::Interrupts);
     if STOPPER.compare_exchange(NOBODY, cpu::id().index(), SeqCst, SeqCst).is_err() {
@@ -43,14 +46,13 @@ pub(crate) fn take_over() {
     let others = cpus::online().without(cpu::id());
     if !others.is_empty() {
         arch::smp::stop_others();
-        // One that is stuck in an NMI handler never answers.
+        // The wait is limited, because a CPU that is stuck in an NMI handler never answers.
         let give_up = arch::clock::ticks() + arch::clock::ticks_per_second();
         while STOPPED.load(SeqCst) != others.bits() && arch::clock::ticks() < give_up {
             core::hint::spin_loop();
         }
     }
-    // SAFETY: nothing else runs any more.
-    unsafe { logging::drain() };
+    logging::drain(&Stopped(()));
 }
 
 /// Switches the machine off.
@@ -94,6 +96,6 @@ pub(crate) fn crash(cause: fmt::Arguments, registers: &Registers) -> ! {
 fn read_word(address: usize) -> Option<usize> {
     let is_readable = address.is_multiple_of(size_of::<usize>())
         && PageTable::kernel_maps(VirtAddr::new(address));
-    // SAFETY: it is aligned and mapped, and no other CPU runs.
+    // SAFETY: the word is aligned and mapped, and no other CPU runs.
     is_readable.then(|| unsafe { (address as *const usize).read_volatile() })
 }

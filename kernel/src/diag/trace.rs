@@ -21,7 +21,7 @@ const MAX_BYTES_PER_CPU: usize = 16 << 20;
 
 struct Buffer {
     address: AtomicU64,
-    /// Counts on beyond the capacity, and so tells what was dropped.
+    /// The number of events so far. It keeps rising once the buffer is full, to count dropped events.
     claimed: AtomicUsize,
 }
 
@@ -33,22 +33,22 @@ static BUFFERS: PerCpu<Buffer> =
 /// Records an event, if tracing is on. `describe` gives its subject and detail.
 #[inline(always)]
 pub fn record(kind: Kind, describe: impl FnOnce() -> (u64, u32)) {
-    // Relaxed: `append` looks again.
+    // Relaxed: `append` checks the flag again.
     if IS_ON.load(Relaxed) {
         let (subject, detail) = describe();
         append(kind, subject, detail);
     }
 }
 
-/// It takes no lock and never reschedules, so that any context may call it.
+/// Writes one record. Any context may call this, because it takes no lock and never reschedules.
 #[cold]
 #[inline(never)]
 fn append(kind: Kind, subject: u64, detail: u32) {
     let irq = IrqGuard::enter();
-    // Acquire: pairs with `start`. Inside the section, so that `finish` can wait for it.
+    // Acquire: pairs with `start`. Interrupts are off, so `finish` can wait for this call with RCU.
     let Some(time) = time::try_now().filter(|_| IS_ON.load(Acquire)) else { return };
     let buffer = BUFFERS.get(&irq);
-    // Relaxed, thrice: only this CPU claims slots, and the load above orders the others.
+    // Relaxed: only this CPU claims slots, and the `Acquire` above orders the two loads below.
     let slot = buffer.claimed.fetch_add(1, Relaxed);
     if slot < CAPACITY.load(Relaxed) {
         let record = Record { time: time.as_nanos(), subject, kind: kind as u32, detail };
@@ -63,7 +63,9 @@ fn append(kind: Kind, subject: u64, detail: u32) {
 pub fn start(duration: Duration) -> Result<(), Error> {
     let bytes = (frame::free_bytes() / 4 / cpus::online().len()).min(MAX_BYTES_PER_CPU);
     for (_, buffer) in BUFFERS.iter() {
-        buffer.address.store(frame::allocate_forever(bytes)?.get(), SeqCst);
+        buffer
+            .address
+            .store(PhysAddr::of(frame::allocate_forever(bytes)?.as_mut_ptr()).get(), SeqCst);
     }
     CAPACITY.store(bytes / size_of::<Record>(), SeqCst);
     IS_ON.store(true, SeqCst);
@@ -82,7 +84,7 @@ fn finish() -> ! {
     IS_ON.store(false, SeqCst);
     sched::set_hook(Hooks::TRACE, false);
     rcu::synchronize::<Kernel>();
-    // A console process that ran on would mix its own bytes into these lines.
+    // A console process that kept running would mix its own bytes into this output.
     shutdown::take_over();
     for (cpu, buffer) in BUFFERS.iter() {
         let (address, claimed) = (buffer.address.load(SeqCst), buffer.claimed.load(SeqCst));

@@ -9,13 +9,14 @@ use super::frame;
 use crate::sync::{Kernel, SpinLock};
 use crate::upcall::{Identity, Upcalls};
 
-/// The memory that one process holds, and may hold.
+/// Counts the memory that one process holds, and enforces its quota.
 pub struct Account {
     used: AtomicUsize,
     quota: usize,
+    /// The latest request that exceeded the quota, for the crash report.
     refusal: SpinLock<Option<Refusal>>,
-    /// Whether nothing has been granted since `refusal`. `Relaxed`: it only decides whether a line is
-    /// logged, and pairs with nothing.
+    /// Whether no request has been granted since `refusal`. `Relaxed`: the flag only decides whether a
+    /// record is logged, and pairs with nothing.
     is_exhausted: AtomicBool,
 }
 
@@ -28,7 +29,7 @@ pub struct Refusal {
 }
 
 impl Account {
-    /// An account of which nothing is used.
+    /// An empty account that may hold `quota` bytes.
     pub const fn new(quota: usize) -> Self {
         Self {
             used: AtomicUsize::new(0),
@@ -38,13 +39,13 @@ impl Account {
         }
     }
 
-    /// The kernel's own, which has no quota.
+    /// The kernel's own account, which has no quota.
     pub fn kernel() -> &'static Self {
         static KERNEL: Account = Account::new(usize::MAX);
         &KERNEL
     }
 
-    /// The bytes that are charged to it.
+    /// The bytes that are charged to the account.
     pub fn used(&self) -> usize {
         self.used.load(SeqCst)
     }
@@ -61,19 +62,20 @@ impl Account {
         Error::QuotaExceeded
     }
 
-    /// The last request, if it was refused for the quota and has not been taken before.
+    /// Returns the latest request if it exceeded the quota. Each refusal is returned only once.
     pub(crate) fn take_refusal(&self) -> Option<Refusal> {
         self.refusal.lock_irq().take().filter(|_| self.is_exhausted.load(Relaxed))
     }
 
-    /// Refuses at once a request that would fail after a long time.
+    /// Checks that `bytes` are available, without charging them. A large request that cannot succeed
+    /// then fails at once, and not after most of its pages have been zeroed.
     pub(super) fn check(&self, bytes: usize) -> Result<(), Error> {
         let used = self.used();
         self.after(used, bytes).ok_or_else(|| self.refuse(used, bytes))?;
         if bytes <= frame::free_bytes() { Ok(()) } else { Err(Error::OutOfMemory) }
     }
 
-    /// Charges `bytes` for what `allocate` returns.
+    /// Charges `bytes` and calls `allocate`. If that fails, the bytes are refunded.
     pub(super) fn pay_for<T>(
         &self,
         bytes: usize,

@@ -1,8 +1,8 @@
-//! The heap, for what is made at boot and for interrupt handlers.
+//! The heap, which holds interrupt handlers and what is allocated at boot.
 //!
-//! First-fit takes time in proportion to the holes, with preemption off. So a small block that is
-//! freed never becomes a hole: it waits in a list of its size for the next request. Only small blocks
-//! come and go after boot.
+//! A first-fit allocator searches its holes with preemption off, so the number of holes must stay
+//! small. A small block that is freed therefore never becomes a hole. It goes to a free list for its
+//! size, and serves the next request of that size. After boot, only small blocks are allocated or freed.
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{NonNull, null_mut};
@@ -10,6 +10,7 @@ use core::ptr::{NonNull, null_mut};
 use pawl_abi::Error;
 
 use super::frame;
+use super::free_list::FreeList;
 use crate::base::ram;
 use crate::sync::SpinLock;
 
@@ -20,24 +21,21 @@ const SIZES: usize = 6;
 
 struct Heap {
     first_fit: linked_list_allocator::Heap,
-    /// The free blocks of each size form a list through their first words.
-    spare: [*mut u8; SIZES],
+    /// The small blocks that have been freed, by size.
+    spare: [FreeList; SIZES],
     spare_bytes: usize,
 }
-
-// SAFETY: the heap owns its free blocks.
-unsafe impl Send for Heap {}
 
 struct KernelHeap(SpinLock<Heap>);
 
 #[global_allocator]
 static HEAP: KernelHeap = {
     let first_fit = linked_list_allocator::Heap::empty();
-    let heap = Heap { first_fit, spare: [null_mut(); SIZES], spare_bytes: 0 };
+    let heap = Heap { first_fit, spare: [FreeList::EMPTY; SIZES], spare_bytes: 0 };
     KernelHeap(SpinLock::new(heap).named("heap"))
 };
 
-/// The list for a small block, and the layout of that list's blocks.
+/// For a small block, returns the index of its free list and the layout of the blocks in that list.
 fn size_class(layout: Layout) -> Option<(usize, Layout)> {
     let size = layout.size().max(SMALLEST).next_power_of_two();
     let class = (size / SMALLEST).ilog2() as usize;
@@ -45,15 +43,13 @@ fn size_class(layout: Layout) -> Option<(usize, Layout)> {
     (class < SIZES && layout.align() <= SMALLEST).then_some((class, block))
 }
 
-// SAFETY: the first-fit heap keeps the contract, and a spare block is one of its blocks that is unused.
+// SAFETY: the first-fit heap keeps the contract, and a spare block is an unused block of that heap.
 unsafe impl GlobalAlloc for KernelHeap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let (class, mut heap) = (size_class(layout), self.0.lock());
         if let Some((class, layout)) = class
-            && let Some(block) = NonNull::new(heap.spare[class])
+            && let Some(block) = heap.spare[class].pop()
         {
-            // SAFETY: `dealloc` left the link there.
-            heap.spare[class] = unsafe { block.cast::<*mut u8>().read() };
             heap.spare_bytes -= layout.size();
             return block.as_ptr();
         }
@@ -68,23 +64,21 @@ unsafe impl GlobalAlloc for KernelHeap {
             let Some((class, layout)) = class else {
                 return heap.first_fit.deallocate(NonNull::new_unchecked(block), layout);
             };
-            block.cast::<*mut u8>().write(heap.spare[class]);
-            heap.spare[class] = block;
+            heap.spare[class].push(&mut *block.cast());
             heap.spare_bytes += layout.size();
         }
     }
 }
 
 pub(super) fn init() -> Result<(), Error> {
-    // The smallest size holds the largest manifest and MADT.
+    // Even the smallest heap has room for the largest manifest and MADT.
     let size = (ram::total() / 64).clamp(2 << 20, 16 << 20);
-    let start = frame::allocate_forever(size)?;
-    // SAFETY: the memory is the heap's for ever.
-    unsafe { HEAP.0.lock().first_fit.init(start.as_ptr(), size) };
+    let memory = frame::allocate_forever(size)?;
+    HEAP.0.lock().first_fit.init_from_slice(memory);
     Ok(())
 }
 
-/// The size of the heap, and what is free in it, in bytes.
+/// The size of the heap, and how much of it is free, in bytes.
 pub fn heap_usage() -> (usize, usize) {
     let heap = HEAP.0.lock();
     (heap.first_fit.size(), heap.first_fit.free() + heap.spare_bytes)

@@ -29,12 +29,12 @@ pub enum Placement {
 }
 
 pub struct Mapping {
-    /// False while a thread builds the mapping or removes it. No other thread may unmap it then.
+    /// False while a thread holds the mapping's `Reservation`, in order to map or unmap its pages.
     pub is_complete: AtomicBool,
     pub placement: Placement,
     size: usize,
     /// Keeps shared memory alive for as long as it is mapped.
-    _shared: Option<Ref<Memory>>,
+    pub shared: Option<Ref<Memory>>,
     /// Set once, by [`Mappings::insert`].
     start: Cell<usize>,
     // The remaining fields are used only through a `&mut Mappings`.
@@ -55,7 +55,7 @@ impl Mapping {
             is_complete: AtomicBool::new(false),
             placement,
             size,
-            _shared: shared,
+            shared,
             start: Cell::new(0),
             gap: Cell::new(0),
             by_address: RBTreeLink::new(),
@@ -67,7 +67,7 @@ impl Mapping {
         self.start.get()..self.start.get() + self.size
     }
 
-    /// The addresses that it reserves: its pages and its guard, rounded outwards.
+    /// The addresses that the mapping reserves: its pages and its guard, rounded outwards.
     pub fn spans(&self) -> Range<usize> {
         let pages = self.pages();
         (pages.start - GUARD) / STACK_SPAN * STACK_SPAN..pages.end.next_multiple_of(STACK_SPAN)

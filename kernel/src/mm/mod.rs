@@ -1,18 +1,21 @@
 //! Memory: frames, kernel objects, kernel stacks and address spaces.
 //!
-//! Whatever a process causes to be allocated is charged to its [`Account`], and comes from frames and
-//! pools in constant time. The heap holds only what is made at boot, and interrupt handlers.
+//! All memory that is allocated for a process is charged to the process's [`Account`]. It comes from
+//! the frame allocator or from the pools, both of which take constant time. The heap holds only
+//! interrupt handlers and what is allocated at boot.
 
 mod account;
 mod adapter;
 pub mod frame;
 mod frame_list;
+mod free_list;
 mod heap;
 mod mappings;
 mod paged;
 mod pool;
 mod reference;
 mod remote;
+mod reservation;
 mod shared;
 mod space;
 pub mod stack;

@@ -1,12 +1,17 @@
-//! Blocks of a few sizes for kernel objects, in constant time. A page is given back as soon as it is empty.
+//! A slab allocator for kernel objects, which allocates and frees in constant time.
+//!
+//! There is one pool for each of a few block sizes. A pool cuts frames, called slabs, into blocks, and
+//! frees a slab as soon as none of its blocks is in use. A larger object gets a whole frame.
 
-use core::ptr::{NonNull, null_mut};
+use core::cell::{Cell, RefCell};
+use core::ptr::NonNull;
 
 use intrusive_collections::{LinkedList, LinkedListLink, UnsafeRef, intrusive_adapter};
 use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
 
-use super::frame;
+use super::frame::{self, Frame};
+use super::free_list::FreeList;
 use crate::base::PhysAddr;
 use crate::sync::SpinLock;
 
@@ -14,13 +19,15 @@ use crate::sync::SpinLock;
 pub const ALIGNMENT: usize = 64;
 const SIZES: [usize; 4] = [64, 128, 256, 512];
 
-/// The first `ALIGNMENT` bytes of a page of blocks. The pool's lock guards it.
+/// The header in the first [`ALIGNMENT`] bytes of a slab. The pool's lock guards it.
 struct Slab {
     link: LinkedListLink,
-    /// Free blocks form a list through their first words.
-    free: core::cell::Cell<*mut u8>,
-    used: core::cell::Cell<usize>,
+    free: RefCell<FreeList>,
+    /// The number of blocks in use.
+    used: Cell<usize>,
 }
+
+const _: () = assert!(size_of::<Slab>() <= ALIGNMENT);
 
 intrusive_adapter!(Slabs = UnsafeRef<Slab>: Slab { link => LinkedListLink });
 
@@ -49,31 +56,25 @@ fn pool_of(size: usize) -> Option<&'static SpinLock<Pool>> {
 
 impl Slab {
     fn new(size: usize) -> Result<UnsafeRef<Self>, Error> {
-        let page = frame::take()?.as_ptr::<u8>();
-        // SAFETY: the page is new, and the blocks lie in it, after the header.
+        const WORD: usize = size_of::<FreeList>();
+        let (header, blocks) =
+            frame::allocate_uncharged()?.into_slots().split_at_mut(ALIGNMENT / WORD);
+        let mut free = FreeList::EMPTY;
+        blocks.chunks_exact_mut(size / WORD).for_each(|block| free.push(&mut block[0]));
+        let slab = header.as_mut_ptr().cast::<Self>();
+        // SAFETY: the header has room for a `Slab`, which stays there until `free` has unlinked it.
         unsafe {
-            let slab =
-                Self { link: LinkedListLink::new(), free: null_mut::<u8>().into(), used: 0.into() };
-            (ALIGNMENT..=PAGE_SIZE - size)
-                .step_by(size)
-                .for_each(|offset| slab.push(page.add(offset)));
-            page.cast::<Self>().write(slab);
-            Ok(UnsafeRef::from_raw(page.cast()))
+            slab.write(Self { link: LinkedListLink::new(), free: free.into(), used: 0.into() });
+            Ok(UnsafeRef::from_raw(slab))
         }
-    }
-
-    /// # Safety
-    /// The block must be one of this slab's, and unused.
-    unsafe fn push(&self, block: *mut u8) {
-        // SAFETY: the caller's promise.
-        unsafe { block.cast::<*mut u8>().write(self.free.replace(block)) };
     }
 }
 
-/// A block of `size`, which must come from [`block_size`].
+/// Allocates a block. `size` must come from [`block_size`].
 pub fn allocate(size: usize) -> Result<NonNull<u8>, Error> {
     let Some(pool) = pool_of(size) else {
-        return NonNull::new(frame::take()?.as_ptr()).ok_or(Error::OutOfMemory);
+        return NonNull::new(frame::allocate_uncharged()?.into_raw().as_ptr())
+            .ok_or(Error::OutOfMemory);
     };
     let mut slabs = pool.lock_irq();
     if slabs.0.is_empty() {
@@ -84,11 +85,9 @@ pub fn allocate(size: usize) -> Result<NonNull<u8>, Error> {
     }
     let mut first = slabs.0.front_mut();
     let slab = first.get().expect("there is a slab");
-    let block = NonNull::new(slab.free.get()).expect("a slab in the list has a free block");
-    // SAFETY: `push` left the link there.
-    slab.free.set(unsafe { block.cast::<*mut u8>().read() });
+    let block = slab.free.borrow_mut().pop().expect("a slab in the list has a free block");
     slab.used.update(|used| used + 1);
-    if slab.free.get().is_null() {
+    if slab.free.borrow().is_empty() {
         first.remove();
     }
     Ok(block)
@@ -103,16 +102,16 @@ pub unsafe fn free(block: NonNull<u8>, size: usize) {
     unsafe {
         if let Some(pool) = pool_of(size) {
             let (mut slabs, slab) = (pool.lock_irq(), &*page.cast::<Slab>());
-            if slab.free.get().is_null() {
+            if slab.free.borrow().is_empty() {
                 slabs.0.push_front(UnsafeRef::from_raw(slab));
             }
-            slab.push(block.as_ptr());
+            slab.free.borrow_mut().push(block.cast().as_mut());
             slab.used.update(|used| used - 1);
             if slab.used.get() > 0 {
                 return;
             }
             slabs.0.cursor_mut_from_ptr(slab).remove();
         }
-        frame::give_back(PhysAddr::of(page));
+        frame::free_uncharged(Frame::from_raw(PhysAddr::of(page)));
     }
 }

@@ -11,13 +11,14 @@ use super::{Account, pool};
 
 #[repr(C)]
 struct Object<T> {
-    /// First, so that a pointer to it is a pointer to the object.
+    /// The first field, so that a pointer to the value is also a pointer to the object.
     value: T,
     references: AtomicUsize,
     account: &'static Account,
 }
 
-/// Like `Arc`, but allocated in constant time, charged to an account, and an error when memory is short.
+/// Like `Arc`, except that allocation takes constant time, is charged to an account, and returns an
+/// error when memory is short.
 pub struct Ref<T>(NonNull<Object<T>>);
 
 // SAFETY: as for `Arc`.
@@ -36,12 +37,12 @@ impl<T> Ref<T> {
         pool::block_size(size_of::<Object<T>>())
     };
 
-    /// An object that holds `value`.
+    /// Allocates an object that holds `value`.
     pub fn new(value: T, account: &'static Account) -> Result<Self, Error> {
         Self::new_with(account, || value)
     }
 
-    /// An object that holds what `value` returns, which is called once there is memory for it.
+    /// Allocates an object, and calls `value` for its contents only if the allocation succeeds.
     #[inline]
     pub fn new_with(account: &'static Account, value: impl FnOnce() -> T) -> Result<Self, Error> {
         let object = allocate(Self::SIZE, account)?.cast();
@@ -52,13 +53,13 @@ impl<T> Ref<T> {
         Ok(Self(object))
     }
 
-    /// Where the value is.
+    /// A pointer to the value. The count does not change.
     #[inline(always)]
     pub fn as_ptr(this: &Self) -> NonNull<T> {
         this.0.cast()
     }
 
-    /// Gives up the reference without dropping it.
+    /// Turns the reference into a pointer, which stays counted until `from_raw` takes it back.
     pub(crate) fn into_raw(this: Self) -> NonNull<T> {
         Self::as_ptr(&ManuallyDrop::new(this))
     }
@@ -69,27 +70,29 @@ impl<T> Ref<T> {
         Self(value.cast())
     }
 
+    /// Makes a new reference from a pointer to the value.
+    ///
     /// # Safety
-    /// The value must lie in a `Ref` that is alive.
+    /// Some `Ref` to the value must exist throughout the call.
     #[inline]
     pub(crate) unsafe fn clone_from_raw(value: NonNull<T>) -> Self {
         Self::clone(&ManuallyDrop::new(Self(value.cast())))
     }
 
-    /// The value that has `field`.
+    /// The value that contains `field`, like Linux's `container_of`.
     ///
     /// # Safety
     /// `field` must lie at `offset` in a value that a `Ref` holds.
     #[inline(always)]
     pub(crate) unsafe fn around<F>(field: &F, offset: usize) -> &T {
         let address = core::ptr::from_ref(field).addr() - offset;
-        // SAFETY: the caller's promise. The pool has exposed its memory.
+        // SAFETY: the caller's promise. Pools lie in the direct map, whose provenance is exposed.
         unsafe { &*core::ptr::with_exposed_provenance(address) }
     }
 
     #[inline(always)]
     fn object(&self) -> &Object<T> {
-        // SAFETY: the reference keeps it.
+        // SAFETY: this reference keeps the object alive.
         unsafe { self.0.as_ref() }
     }
 
@@ -131,7 +134,7 @@ impl<T> Drop for Ref<T> {
     fn drop(&mut self) {
         // Release: pairs with the fence in `destroy`.
         if self.object().references.fetch_sub(1, Release) == 1 {
-            // SAFETY: that was the last.
+            // SAFETY: that was the last reference.
             unsafe { Self::destroy(self.0) };
         }
     }

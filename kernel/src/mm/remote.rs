@@ -1,7 +1,8 @@
 //! Copying between the calling process and another, whose address space is not loaded.
 //!
-//! The other's pages are found by walking its page table in software, and reached through the direct
-//! map. A shootdown waits for a CPU that is doing so, which keeps those pages from being freed.
+//! The kernel finds the other process's pages by walking its page table in software, and accesses them
+//! through the direct map. A TLB shootdown waits for every CPU that is in such a walk, so the pages
+//! cannot be freed during the copy. [`reservation`](super::reservation) goes through that race.
 
 use core::cell::Cell;
 
@@ -16,12 +17,15 @@ use crate::sync::IrqGuard;
 /// The buffer that a copy could not use.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Unreachable {
+    /// The calling process's buffer.
     Own,
+    /// The other process's buffer.
     Remote,
 }
 
-/// A writable page that a walk has found. It is a TLB of one entry, and a shootdown ends it likewise.
-/// A thread mostly receives into the same buffer, which so has to be looked up only once.
+/// Caches the writable page that the last walk found, like a TLB with one entry. Any shootdown in the
+/// address space invalidates it. A thread usually receives every message into the same buffer, so
+/// most copies need no walk.
 #[derive(Clone, Copy)]
 pub struct Translation {
     page: usize,
@@ -31,11 +35,12 @@ pub struct Translation {
 }
 
 impl Translation {
-    /// It matches no page.
+    /// An empty cache, which matches no page.
     pub const NONE: Self = Self { page: usize::MAX, frame: PhysAddr::new(0), shootdowns: 0 };
 }
 
-/// Calls `copy` for the part of `length` bytes at `address` that lies in each page, with its offset.
+/// Splits the `length` bytes at `address` where they cross a page boundary, and calls `copy` with the
+/// offset and length of each piece.
 #[inline(always)]
 fn in_pieces(
     address: usize,
@@ -61,7 +66,7 @@ fn in_pieces(
 }
 
 impl AddressSpace {
-    /// Copies 1 to [`PAGE_SIZE`] bytes of the calling process to `address` in this one.
+    /// Copies 1 to [`PAGE_SIZE`] bytes of the calling process to `address` in this address space.
     #[inline(always)]
     pub fn copy_in(
         &self,
@@ -77,15 +82,16 @@ impl AddressSpace {
             length,
             #[inline(always)]
             move |offset, count| {
-                // An address that wraps is no user's, and has failed in the first piece.
+                // If the sum wraps, `address` is outside user space and the first piece has failed.
                 let to = self.find_writable(walk, address.wrapping_add(offset), last)?;
-                // SAFETY: the walk keeps the page, and the piece lies within that.
-                unsafe { from.offset(offset).read_to(to, count) }.map_err(|_| Unreachable::Own)
+                let from = from.offset(offset).checked(count).map_err(|_| Unreachable::Own)?;
+                // SAFETY: `from` is in user space. `to` lies within a page that the walk keeps alive.
+                unsafe { user::copy(to, from, count) }.then_some(()).ok_or(Unreachable::Own)
             },
         )
     }
 
-    /// Copies as many bytes from `address` in this process to the calling one.
+    /// Copies 1 to [`PAGE_SIZE`] bytes from `address` in this address space to the calling process.
     pub fn copy_out(
         &self,
         address: u64,
@@ -97,8 +103,9 @@ impl AddressSpace {
         in_pieces(address, length, |offset, count| {
             let from = walk.translate(VirtAddr::new(address.wrapping_add(offset)), false);
             let from = from.ok_or(Unreachable::Remote)?.as_ptr();
-            // SAFETY: as in `copy_in`.
-            unsafe { to.offset(offset).write_from(from, count) }.map_err(|_| Unreachable::Own)
+            let to = to.offset(offset).checked(count).map_err(|_| Unreachable::Own)?;
+            // SAFETY: `to` is in user space. `from` lies within a page that the walk keeps alive.
+            unsafe { user::copy(to, from, count) }.then_some(()).ok_or(Unreachable::Own)
         })
     }
 
@@ -108,7 +115,7 @@ impl AddressSpace {
         let Some(from) = walk.translate(VirtAddr::new(address), false).filter(|_| fits) else {
             return false;
         };
-        // SAFETY: the walk keeps the page, and the bytes lie within that.
+        // SAFETY: the bytes lie within a page that the walk keeps alive.
         unsafe { user::copy(buffer.as_mut_ptr(), from.as_ptr(), buffer.len()) }
     }
 
@@ -119,7 +126,7 @@ impl AddressSpace {
         address: usize,
         last: &Cell<Translation>,
     ) -> Result<*mut u8, Unreachable> {
-        // After the walk has begun: a shootdown is either counted here, or waits for this CPU.
+        // The walk has begun, so a concurrent shootdown either shows in this count or waits for this CPU.
         let (page, shootdowns) = (address / PAGE_SIZE, self.shootdowns());
         if (last.get().page, last.get().shootdowns) != (page, shootdowns) {
             core::hint::cold_path();

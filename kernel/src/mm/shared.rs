@@ -10,8 +10,8 @@ use super::{Account, Ref, frame, space};
 use crate::arch::board::is_kernel_device;
 use crate::base::{PhysAddr, ram};
 
-/// Zeroed RAM, or a device's registers. Dropping it takes constant time, so a process that lets go
-/// of it last does not pay for the size that another has chosen.
+/// Zeroed RAM, or a device's registers. Dropping it takes constant time, because the process that
+/// drops the last reference may not be the one that chose the size.
 pub enum Memory {
     Ram { frames: FrameList, size: usize, account: &'static Account },
     Device(Range<u64>),
@@ -26,13 +26,12 @@ impl Memory {
         let mut missing = size / PAGE_SIZE;
         while missing > 0 {
             space::stop_if_killed()?;
-            // SAFETY: the frame is new.
-            missing -= usize::from(unsafe { frames.push(frame::allocate_zeroed(account)?) });
+            missing -= usize::from(frames.push(frame::allocate_zeroed(account)?));
         }
         Ref::new(memory, account)
     }
 
-    /// Refuses addresses that are RAM, or that the kernel drives itself.
+    /// A device's registers. Refuses addresses in RAM, and those of devices that the kernel drives.
     pub fn device(address: u64, size: u64, account: &'static Account) -> Result<Ref<Self>, Error> {
         let end = address.checked_add(space::round_size(size)? as u64);
         let range = address
@@ -52,7 +51,7 @@ impl Memory {
         }
     }
 
-    /// Its pages, in order.
+    /// The frame of each page, in order.
     pub(super) fn frames(&self) -> impl Iterator<Item = PhysAddr> {
         let (ram, device) = match self {
             Self::Ram { frames, .. } => (Some(frames), 0..0),
@@ -66,8 +65,8 @@ impl Memory {
 impl Drop for Memory {
     fn drop(&mut self) {
         if let Self::Ram { frames, account, .. } = self {
-            // SAFETY: a mapping would hold a reference.
-            unsafe { frame::free_all(core::mem::replace(frames, FrameList::new()), account) };
+            // Every mapping holds a reference, so the frames are no longer mapped anywhere.
+            frame::free_all(core::mem::replace(frames, FrameList::new()), account);
         }
     }
 }

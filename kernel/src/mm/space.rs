@@ -1,11 +1,11 @@
 //! A process's address space.
 //!
-//! Its program lies in the first GiB, and every other mapping above a guard. Pages are mapped when they
-//! are asked for, so a running program takes no page faults.
+//! The program lies in the first GiB. Every other mapping lies higher, with an unmapped guard below it.
+//! All pages of a mapping are mapped when it is created, so a running program takes no page faults.
 //!
-//! The threads of a process share the table of mappings, whose lock is held only to reserve addresses
-//! and to release them. In between, the reserved addresses belong to one thread, which zeroes, maps,
-//! unmaps and frees their pages with no lock held. So a large mapping never holds up a small one.
+//! The threads of a process share one table of mappings. Its lock is held only to reserve addresses
+//! and to release them. The slow work of zeroing, mapping, unmapping and freeing pages happens under a
+//! [`Reservation`] with no lock held, so a large mapping never delays a small one.
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
@@ -16,29 +16,31 @@ use pawl_abi::{CpuSet, Error};
 use pawl_sync::atomic::AtomicU64;
 
 use super::mappings::{Mapping, Mappings, PROGRAM};
+use super::reservation::Reservation;
 use super::{Account, Memory, Placement, Ref, frame};
 use crate::arch::paging::{PageTable, USER_END, Walk};
 use crate::base::{Access, VirtAddr, cpus};
 use crate::smp;
-use crate::sync::{self, IrqGuard, Kernel, Mutex};
+use crate::sync::{IrqGuard, Kernel, Mutex};
 use crate::upcall::Upcalls;
 
-/// A size in whole pages, if it is one that a mapping may have.
+/// Rounds a size up to whole pages. Fails if it is zero, or too large for a mapping.
 pub(super) fn round_size(size: u64) -> Result<usize, Error> {
     let size = Some(size).filter(|size| (1..=MAX_MAPPING).contains(size));
     size.map(|size| (size as usize).next_multiple_of(PAGE_SIZE)).ok_or(Error::InvalidArgument)
 }
 
-/// Ends long work between two pages if the thread has been killed, and so will never see the result.
+/// Fails if the calling thread has been killed. Long loops call this for each page, because a killed
+/// thread will never use their result.
 pub(super) fn stop_if_killed() -> Result<(), Error> {
-    if sync::is_interrupted() { Err(Error::Interrupted) } else { Ok(()) }
+    if Kernel::is_interrupted() { Err(Error::Interrupted) } else { Ok(()) }
 }
 
 pub struct AddressSpace {
-    table: PageTable,
-    account: &'static Account,
-    /// A mutex, so that a low holder inherits from a high waiter.
-    mappings: Mutex<Mappings>,
+    pub(super) table: PageTable,
+    pub(super) account: &'static Account,
+    /// A mutex, so that its holder inherits the priority of a more urgent waiter.
+    pub(super) mappings: Mutex<Mappings>,
     shootdowns: AtomicU64,
 }
 
@@ -57,7 +59,7 @@ impl AddressSpace {
         self.table
     }
 
-    /// Maps a segment of the program: `size` bytes at `address`, which start with `contents`.
+    /// Maps a segment of the program: `size` bytes at `address`, filled with `contents` and then zeros.
     pub fn load_segment(
         &self,
         address: u64,
@@ -83,27 +85,26 @@ impl AddressSpace {
         Ok(())
     }
 
-    /// Maps a page of zeros, with `contents` at `offset`. The address is the caller's: it has reserved
-    /// it, or is loading the program.
+    /// Maps a new page of zeros, with `contents` at `offset`. The caller holds the page's
+    /// [`Reservation`], or is loading the program before the process has any thread.
     #[inline]
-    fn map_new_page(
+    pub(super) fn map_new_page(
         &self,
         page: usize,
         offset: usize,
         contents: &[u8],
         access: Access,
     ) -> Result<(), Error> {
-        let frame = frame::allocate_zeroed(self.account)?;
-        // SAFETY: the frame is new, and the contents fit it. It is freed only if it is not mapped.
-        unsafe {
-            frame
-                .as_ptr::<u8>()
-                .add(offset)
-                .copy_from_nonoverlapping(contents.as_ptr(), contents.len());
-            self.table
-                .map(VirtAddr::new(page), frame, access, self.account)
-                .inspect_err(|_| frame::free(frame, self.account))
+        let mut frame = frame::allocate(self.account)?;
+        frame.zero()[offset..][..contents.len()].copy_from_slice(contents);
+        // SAFETY: no other thread changes this address, and the frame is given up once it is mapped.
+        let mapped =
+            unsafe { self.table.map(VirtAddr::new(page), frame.address(), access, self.account) };
+        match mapped {
+            Ok(()) => _ = frame.into_raw(),
+            Err(_) => frame::free(frame, self.account),
         }
+        mapped
     }
 
     /// Maps private memory that is zeroed.
@@ -130,9 +131,8 @@ impl AddressSpace {
         placement: Placement,
     ) -> Result<Range<VirtAddr>, Error> {
         self.account.check(size)?;
-        self.build(Mapping::new(size, placement, None), alignment, &mut |page| {
-            self.map_new_page(page, 0, &[], Access::USER_DATA)
-        })
+        Reservation::new(self, Mapping::new(size, placement, None), alignment)?
+            .commit(Access::USER_DATA)
     }
 
     pub fn map_shared(
@@ -141,64 +141,20 @@ impl AddressSpace {
         writable: bool,
     ) -> Result<Range<VirtAddr>, Error> {
         let device = matches!(**memory, Memory::Device(_));
-        let access = Access { writable, device, owned: false, ..Access::USER_DATA };
+        let access = Access { writable, device, ..Access::USER_DATA };
         let mapping = Mapping::new(memory.size(), Placement::Data, Some(memory.clone()));
-        let mut frames = memory.frames();
-        self.build(mapping, PAGE_SIZE, &mut |page| {
-            let frame = frames.next().expect("memory has a frame for each page");
-            // SAFETY: the address is reserved, and the mapping keeps the memory.
-            unsafe { self.table.map(VirtAddr::new(page), frame, access, self.account) }
-        })
+        Reservation::new(self, mapping, PAGE_SIZE)?.commit(access)
     }
 
-    fn build(
-        &self,
-        mapping: Mapping,
-        alignment: usize,
-        map_page: &mut dyn FnMut(usize) -> Result<(), Error>,
-    ) -> Result<Range<VirtAddr>, Error> {
-        let mapping = Ref::new(mapping, self.account)?;
-        if !self.mappings.lock().insert(&mapping, alignment) {
-            return Err(Error::OutOfMemory);
-        }
-        let pages = mapping.pages();
-        let mut addresses = pages.clone().step_by(PAGE_SIZE);
-        if let Err(error) =
-            addresses.try_for_each(|page| stop_if_killed().and_then(|()| map_page(page)))
-        {
-            // SAFETY: it is in the table, and still this thread's.
-            unsafe { self.take_down(mapping) };
-            return Err(error);
-        }
-        mapping.is_complete.store(true, SeqCst);
-        Ok(VirtAddr::new(pages.start)..VirtAddr::new(pages.end))
-    }
-
-    /// Removes the mapping that starts at `address`. One that another thread is still building, or
-    /// is removing already, is not found.
+    /// Removes the mapping that starts at `address`. Fails if another thread is still creating that
+    /// mapping, or is already removing it.
     pub fn unmap(&self, address: VirtAddr) -> Result<(), Error> {
-        let mapping = self.first_from(address.get()).filter(|mapping| {
-            mapping.pages().start == address.get() && mapping.is_complete.swap(false, SeqCst)
-        });
-        // SAFETY: a complete mapping is in the table, and clearing the flag made it this thread's.
-        mapping.map(|mapping| unsafe { self.take_down(mapping) }).ok_or(Error::BadAddress)
+        Reservation::claim(self, address.get()).map(drop).ok_or(Error::BadAddress)
     }
 
-    fn first_from(&self, address: usize) -> Option<Ref<Mapping>> {
+    /// The first mapping that starts at or above `address`.
+    pub(super) fn first_from(&self, address: usize) -> Option<Ref<Mapping>> {
         self.mappings.lock().first_from(address)
-    }
-
-    /// # Safety
-    /// The mapping must be in the table, and no other thread may be building or removing it.
-    unsafe fn take_down(&self, mapping: Ref<Mapping>) {
-        let shoot_down = || self.shoot_down();
-        // SAFETY: the spans stay reserved meanwhile.
-        unsafe { self.table.remove(mapping.pages(), mapping.spans(), shoot_down, self.account) };
-        let mut mappings = self.mappings.lock();
-        let vacant = mappings.remove(&mapping);
-        // SAFETY: the lock keeps the addresses vacant until no CPU remembers the tables that are
-        // freed: a new mapping there would otherwise be looked up in the old ones.
-        unsafe { self.table.prune(mapping.spans(), vacant, shoot_down, self.account) };
     }
 
     /// Begins to read the page table in software.
@@ -207,18 +163,19 @@ impl AddressSpace {
         self.table.walk(irq)
     }
 
-    /// A number that changes between hiding any page and freeing it.
+    /// The number of shootdowns so far. It rises after a page is unmapped and before its frame is freed.
     #[inline(always)]
     pub(super) fn shootdowns(&self) -> u64 {
         self.shootdowns.load(SeqCst)
     }
 
-    /// Makes every CPU forget what it has cached of the table.
-    fn shoot_down(&self) {
+    /// Flushes this address space from the TLB of every CPU, and waits for software walks to end.
+    pub(super) fn shoot_down(&self) {
         self.shootdowns.fetch_add(1, SeqCst);
         let users: CpuSet =
             cpus::online().iter().filter(|&cpu| self.table.is_loaded_on(cpu)).collect();
-        // A CPU that only borrows the table lets go of it, and is spared the next time.
+        // A kernel thread keeps whichever page table was loaded before it ran. A CPU that is running
+        // one switches to the kernel's table here, so that later shootdowns can skip that CPU.
         // SAFETY: interrupts are off, and the table is the running thread's or the kernel's.
         smp::call(users, &|| unsafe {
             let is_borrowed = Kernel::running_thread().process == 0;
@@ -226,19 +183,18 @@ impl AddressSpace {
         });
     }
 
-    /// Removes everything, the program too. No other thread may be using the address space.
+    /// Removes all mappings and the program. No other thread may be using the address space.
     pub fn clear(&self) {
         while let Some(mapping) = self.first_from(0) {
-            // SAFETY: there is no other thread.
-            unsafe { self.take_down(mapping) };
+            self.unmap(VirtAddr::new(mapping.pages().start)).expect("no thread has a reservation");
         }
-        // SAFETY: as above, and only the program is left.
+        // SAFETY: no other thread uses the address space, and only the program is left.
         unsafe {
             self.table.remove(0..PROGRAM.end, 0..USER_END, || self.shoot_down(), self.account)
         };
     }
 
-    /// The pages of the stack that `top` lies in, or at the end of.
+    /// The pages of the stack that contains the byte just below `top`.
     pub fn stack_below(&self, top: VirtAddr) -> Option<Range<usize>> {
         let last = top.get().checked_sub(1)?;
         let mapping = self.first_from(last / STACK_SPAN * STACK_SPAN)?;

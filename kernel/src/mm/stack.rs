@@ -1,9 +1,11 @@
-//! Kernel stacks. Each lies at the top of a slot whose lower half is never mapped.
+//! Kernel stacks. Each stack is the upper half of a slot of addresses. The lower half is never mapped,
+//! so an overflow faults.
 
 use pawl_abi::Error;
 use pawl_abi::syscall::PAGE_SIZE;
 
-use super::{Account, frame};
+use super::Account;
+use super::frame::{self, Frame};
 use crate::arch::paging::{KERNEL_STACKS, PageTable, TABLE_SPAN, flush_kernel_page};
 use crate::base::{Access, VirtAddr, cpus, ram};
 use crate::smp;
@@ -11,7 +13,7 @@ use crate::sync::SpinLock;
 
 const PAGES: usize = 4;
 const SLOT: usize = 2 * PAGES * PAGE_SIZE;
-/// The most kernel stacks, and so threads, in a machine.
+/// The limit on kernel stacks, and therefore on threads, in the whole machine.
 pub const MAX_STACKS: usize = 16384;
 
 /// A bitmap of two levels, in which the lowest free slot is found in a few steps.
@@ -49,15 +51,14 @@ impl FreeSlots {
 pub(super) fn init() -> Result<(), Error> {
     let slots = (ram::total() / (PAGES * PAGE_SIZE)).min(MAX_STACKS) / 64 * 64;
     for address in (KERNEL_STACKS..KERNEL_STACKS + slots * SLOT).step_by(TABLE_SPAN) {
-        // SAFETY: only the boot CPU runs.
-        unsafe { PageTable::kernel().prepare(VirtAddr::new(address), Account::kernel())? };
+        PageTable::prepare_kernel(VirtAddr::new(address), Account::kernel())?;
     }
     let mut free = FREE.lock();
     (0..slots).for_each(|slot| free.insert(slot));
     Ok(())
 }
 
-/// Dropping it may sleep.
+/// A thread's kernel stack. Dropping it may sleep, to wait for a TLB shootdown.
 pub(crate) struct KernelStack {
     slot: usize,
     account: &'static Account,
@@ -68,15 +69,9 @@ impl KernelStack {
         let slot = FREE.lock().take().ok_or(Error::TableFull)?;
         let stack = Self { slot, account };
         for page in stack.pages() {
-            // SAFETY: the slot is this stack's, and its tables exist.
-            unsafe {
-                PageTable::kernel().map(
-                    page,
-                    frame::allocate(account)?,
-                    Access::KERNEL_DATA,
-                    account,
-                )?
-            };
+            let frame = frame::allocate(account)?.into_raw();
+            // SAFETY: the slot and the frame belong to this stack, and the page tables are never freed.
+            unsafe { PageTable::kernel().map(page, frame, Access::KERNEL_DATA, account)? };
         }
         Ok(stack)
     }
@@ -96,13 +91,15 @@ impl Drop for KernelStack {
         // SAFETY: nothing runs on a stack that is dropped.
         let frames = pages.map(|page| unsafe { PageTable::kernel().unmap(page) });
         smp::call(cpus::online(), &|| pages.into_iter().for_each(flush_kernel_page));
-        // SAFETY: they were allocated in `new`, and no CPU remembers them.
-        frames.into_iter().flatten().for_each(|frame| unsafe { frame::free(frame, self.account) });
+        for frame in frames.into_iter().flatten() {
+            // SAFETY: `new` allocated the frame, and no CPU has it in its TLB any more.
+            frame::free(unsafe { Frame::from_raw(frame) }, self.account);
+        }
         FREE.lock().insert(self.slot);
     }
 }
 
-/// The tops of new stacks that are never freed.
+/// Allocates stacks that are never freed, and returns their tops.
 pub(crate) fn permanent<const N: usize>() -> Result<[VirtAddr; N], Error> {
     let mut tops = [VirtAddr::new(0); N];
     for top in &mut tops {
@@ -111,7 +108,7 @@ pub(crate) fn permanent<const N: usize>() -> Result<[VirtAddr; N], Error> {
     Ok(tops)
 }
 
-/// Whether a fault of the kernel at `address` was its stack running into the guard below.
+/// Whether a kernel page fault at `address` was a stack overflow into the guard below the stack.
 pub(crate) fn is_overflow(address: VirtAddr, stack_pointer: VirtAddr) -> bool {
     address.get().abs_diff(stack_pointer.get()) < SLOT / 2 && !PageTable::kernel_maps(address)
 }

@@ -2,18 +2,17 @@
 
 use pawl_abi::{Error, Plain};
 
-use crate::arch::paging::USER_END;
-use crate::arch::user;
+use crate::arch::user::{self, UserPtr};
 
-/// An address that a process has given.
+/// An address that a process has passed to the kernel. Nothing about it has been checked yet.
 #[derive(Clone, Copy)]
 pub struct UserAddr(pub u64);
 
 impl UserAddr {
+    /// A pointer to the `length` bytes at this address, if they all lie in user space.
     #[inline]
-    fn checked(self, length: usize) -> Result<*mut u8, Error> {
-        let fits = USER_END.checked_sub(length).is_some_and(|last| self.0 <= last as u64);
-        fits.then_some(self.0 as *mut u8).ok_or(Error::BadAddress)
+    pub(super) fn checked(self, length: usize) -> Result<*mut u8, Error> {
+        user::check_range(self.0, length)
     }
 
     #[inline(always)]
@@ -21,43 +20,13 @@ impl UserAddr {
         Self(self.0.saturating_add(bytes as u64))
     }
 
-    /// # Safety
-    /// `length` bytes at `to` must be the caller's to write.
-    #[inline(always)]
-    pub unsafe fn read_to(self, to: *mut u8, length: usize) -> Result<(), Error> {
-        // SAFETY: one range is the user's, and the other the caller's.
-        unsafe { user::copy(to, self.checked(length)?, length) }
-            .then_some(())
-            .ok_or(Error::BadAddress)
-    }
-
-    /// # Safety
-    /// `length` bytes at `from` must be the caller's to read.
-    #[inline(always)]
-    pub unsafe fn write_from(self, from: *const u8, length: usize) -> Result<(), Error> {
-        // SAFETY: as in `read_to`.
-        unsafe { user::copy(self.checked(length)?, from, length) }
-            .then_some(())
-            .ok_or(Error::BadAddress)
-    }
-
     #[inline(always)]
     pub fn read_bytes(self, buffer: &mut [u8]) -> Result<(), Error> {
-        if buffer.is_empty() {
-            Ok(())
-        } else {
-            // SAFETY: the buffer is borrowed.
-            unsafe { self.read_to(buffer.as_mut_ptr(), buffer.len()) }
-        }
+        if buffer.is_empty() { Ok(()) } else { user::read(self.0, buffer) }
     }
 
     pub fn write_bytes(self, bytes: &[u8]) -> Result<(), Error> {
-        if bytes.is_empty() {
-            Ok(())
-        } else {
-            // SAFETY: the bytes are borrowed.
-            unsafe { self.write_from(bytes.as_ptr(), bytes.len()) }
-        }
+        if bytes.is_empty() { Ok(()) } else { user::write(self.0, bytes) }
     }
 
     /// Checks that `length` bytes, which are at most a page, can be read at this moment.
@@ -67,7 +36,6 @@ impl UserAddr {
         self.read_bytes(&mut [0]).and(self.offset(last).read_bytes(&mut [0]))
     }
 
-    #[inline(always)]
     pub fn read<T: Plain>(self) -> Result<T, Error> {
         let mut value = T::zeroed();
         self.read_bytes(value.as_bytes_mut()).map(|()| value)
@@ -76,56 +44,51 @@ impl UserAddr {
     /// The 32-bit word at this address, which must be aligned.
     #[inline]
     pub fn word(self) -> Result<UserWord, Error> {
-        let word = self.checked(size_of::<u32>())?.cast::<u32>();
-        word.is_aligned().then_some(UserWord(word)).ok_or(Error::InvalidArgument)
+        UserPtr::new(self.0).map(UserWord)
     }
 
     /// The 64-bit word at this address, which must be aligned.
     #[inline(always)]
     pub fn pair(self) -> Result<UserPair, Error> {
-        let word = self.checked(size_of::<u64>())?.cast::<u64>();
-        word.is_aligned().then_some(UserPair(word)).ok_or(Error::InvalidArgument)
+        UserPtr::new(self.0).map(UserPair)
     }
 }
 
-/// An aligned word at a user address.
+/// An aligned 32-bit word at a user address.
 #[derive(Clone, Copy)]
-pub struct UserWord(*mut u32);
+pub struct UserWord(UserPtr<u32>);
 
 impl UserWord {
     pub fn address(self) -> usize {
-        self.0.addr()
+        self.0.get().addr()
     }
 
     #[inline]
     pub fn load(self) -> Result<u32, Error> {
-        // SAFETY: `word` has checked the address.
-        unsafe { user::load(self.0) }.ok_or(Error::BadAddress)
+        user::load(self.0).ok_or(Error::BadAddress)
     }
 
-    /// Replaces `expected` by `new`, or fails with `Changed` if the word does not hold that.
+    /// Replaces `expected` by `new`, or fails with `Changed` if the word holds another value.
     #[inline]
     pub fn replace(self, expected: u32, new: u32) -> Result<(), Error> {
-        // SAFETY: as in `load`.
-        let found = unsafe { user::compare_exchange(self.0, expected, new) };
+        let found = user::compare_exchange(self.0, expected, new);
         (found.ok_or(Error::BadAddress)? == expected).then_some(()).ok_or(Error::Changed)
     }
 }
 
 /// An aligned 64-bit word at a user address, which must be writable.
 #[derive(Clone, Copy)]
-pub struct UserPair(*mut u64);
+pub struct UserPair(UserPtr<u64>);
 
 impl UserPair {
     pub fn address(self) -> usize {
-        self.0.addr()
+        self.0.get().addr()
     }
 
-    /// Replaces `expected` by `new`, and returns what the word held.
+    /// Compare-and-swap: stores `new` if the word holds `expected`, and returns the old value.
     #[inline(always)]
     pub fn exchange(self, expected: u64, new: u64) -> Result<u64, Error> {
-        // SAFETY: `pair` has checked the address.
-        unsafe { user::compare_exchange_pair(self.0, expected, new) }.ok_or(Error::BadAddress)
+        user::compare_exchange_pair(self.0, expected, new).ok_or(Error::BadAddress)
     }
 
     pub fn load(self) -> Result<u64, Error> {
@@ -137,8 +100,10 @@ impl UserPair {
         (self.exchange(expected, new)? == expected).then_some(()).ok_or(Error::Changed)
     }
 
-    /// Applies `change`, and returns what the word held. It starts from a `guess` at that, which
-    /// `change` must accept, and fails with `Changed` if the word changes under it.
+    /// Applies `change` to the word atomically, and returns the old value.
+    ///
+    /// The first attempt assumes that the word holds `guess`, which `change` must accept. The second
+    /// uses the value that the first has seen. If the word has changed again, this fails with `Changed`.
     #[inline(always)]
     pub fn update(
         self,

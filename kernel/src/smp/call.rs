@@ -1,31 +1,32 @@
 //! Running a function on other CPUs.
 //!
-//! Each caller keeps its request on its own stack, and the last CPU to serve it takes it off the list.
-//! So no caller ever waits for another, which may be stuck behind a higher thread.
+//! Each caller keeps its request on its own stack and links it into one global list. The last CPU to
+//! run the function unlinks the request, and wakes the caller. There is no shared slot to wait for, so
+//! a caller never depends on another caller, which a thread of higher priority might have preempted.
 
 use core::cell::Cell;
 
+use intrusive_collections::linked_list::CursorMut;
 use intrusive_collections::{LinkedList, LinkedListLink, UnsafeRef, intrusive_adapter};
-use pawl_abi::CpuSet;
+use pawl_abi::{CpuId, CpuSet};
 use pawl_sync::{NoPreemption, might_sleep};
 
 use crate::arch;
 use crate::base::{Ipi, cpus};
 use crate::sync::{Completion, IrqGuard, Kernel, PreemptGuard, SpinLock};
 
-struct Request {
-    /// It really lives only until the request is done.
-    function: &'static (dyn Fn() + Sync),
+struct Request<'a> {
+    function: &'a (dyn Fn() + Sync),
     done: Completion,
-    // The list's lock guards these.
+    /// The CPUs that have yet to run the function.
     awaited: Cell<CpuSet>,
     link: LinkedListLink,
 }
 
-// SAFETY: see the fields.
-unsafe impl Sync for Request {}
+// SAFETY: the lock of `REQUESTS` guards `awaited` and `link`.
+unsafe impl Sync for Request<'_> {}
 
-intrusive_adapter!(Requests = UnsafeRef<Request>: Request { link => LinkedListLink });
+intrusive_adapter!(Requests = UnsafeRef<Request<'static>>: Request<'static> { link => LinkedListLink });
 
 static REQUESTS: SpinLock<LinkedList<Requests>> =
     SpinLock::new(LinkedList::new(Requests::NEW)).named("cross-CPU calls");
@@ -38,18 +39,17 @@ pub fn call(cpus: CpuSet, function: &(dyn Fn() + Sync)) {
         let _irq = IrqGuard::enter();
         return cpus.iter().for_each(|_| function());
     }
-    // SAFETY: it changes only the lifetime, and the function is not used once the wait has returned.
-    let function =
-        unsafe { core::mem::transmute::<&(dyn Fn() + Sync), &'static (dyn Fn() + Sync)>(function) };
     let request = Request {
         function,
         done: Completion::new(),
         awaited: cpus.into(),
         link: LinkedListLink::new(),
     };
-    // SAFETY: the request has left the list by the time that it is done.
-    REQUESTS.lock_irq().push_back(unsafe { UnsafeRef::from_raw(&request) });
-    // This CPU comes last: it takes its interrupt at once, and the function may wait for the others.
+    // SAFETY: the request and its function live until `done` is completed, and no CPU uses them later.
+    let queued = unsafe { UnsafeRef::from_raw(core::ptr::from_ref(&request).cast()) };
+    REQUESTS.lock_irq().push_back(queued);
+    // This CPU is interrupted last, because it takes the interrupt at once and the function may wait
+    // for the other CPUs.
     let me = preemption.cpu();
     for cpu in cpus.without(me).iter().chain(cpus.contains(me).then_some(me)) {
         let _irq = IrqGuard::enter();
@@ -59,23 +59,32 @@ pub fn call(cpus: CpuSet, function: &(dyn Fn() + Sync)) {
     request.done.wait();
 }
 
-/// Serves the oldest request for this CPU, and has it interrupted again if there are more.
+/// Advances `cursor` to the first request that awaits `cpu`, or to the end of the list.
+fn seek(mut cursor: CursorMut<'_, Requests>, cpu: CpuId) -> CursorMut<'_, Requests> {
+    while cursor.get().is_some_and(|request| !request.awaited.get().contains(cpu)) {
+        cursor.move_next();
+    }
+    cursor
+}
+
+/// Runs the oldest request for this CPU. If there are more, the CPU interrupts itself again.
 pub fn serve_call(irq: &IrqGuard) {
-    let is_mine = |request: &&Request| request.awaited.get().contains(irq.cpu());
-    let first = REQUESTS.lock_in(irq).iter().find(is_mine).map(core::ptr::from_ref);
-    // SAFETY: a request stays for as long as it awaits this CPU, and until it is completed.
-    let Some(request) = first.map(|request| unsafe { &*request }) else { return };
+    let cpu = irq.cpu();
+    let oldest = seek(REQUESTS.lock_in(irq).front_mut(), cpu).as_cursor().clone_pointer();
+    // The request stays in the list for as long as it awaits this CPU.
+    let Some(request) = oldest else { return };
     (request.function)();
 
     let mut requests = REQUESTS.lock_in(irq);
-    request.awaited.update(|awaited| awaited.without(irq.cpu()));
-    if requests.iter().any(|request| is_mine(&request)) {
-        arch::smp::send(irq.cpu(), Ipi::Call);
+    // New requests join at the back, so this finds the same one again.
+    let mut cursor = seek(requests.front_mut(), cpu);
+    request.awaited.update(|awaited| awaited.without(cpu));
+    let finished = if request.awaited.get().is_empty() { cursor.remove() } else { None };
+    if !seek(cursor, cpu).is_null() {
+        arch::smp::send(cpu, Ipi::Call);
     }
-    if request.awaited.get().is_empty() {
-        // SAFETY: it is in the list.
-        unsafe { requests.cursor_mut_from_ptr(request).remove() };
-        drop(requests);
+    drop(requests);
+    if let Some(request) = finished {
         request.done.complete();
     }
 }

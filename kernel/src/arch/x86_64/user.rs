@@ -7,6 +7,8 @@ use pawl_sync::atomic::AtomicBool;
 use x86::controlregs::{Cr4, cr4, cr4_write};
 use x86::cpuid::CpuId as Features;
 
+use crate::arch::user::UserPtr;
+
 static HAS_SMAP: AtomicBool = AtomicBool::new(false);
 
 // Each returns its result in rax, or -1 after a fault. One of 64 bits comes in rdx instead.
@@ -107,32 +109,23 @@ pub unsafe fn copy(to: *mut u8, from: *const u8, length: usize) -> bool {
 }
 
 /// Reads a word atomically, if it is accessible.
-///
-/// # Safety
-/// It must be aligned, and below [`USER_END`](super::paging::USER_END).
 #[inline]
-pub unsafe fn load(word: *const u32) -> Option<u32> {
-    // SAFETY: the caller's promise.
-    unsafe { user_load(word) }.try_into().ok()
+pub fn load(word: UserPtr<u32>) -> Option<u32> {
+    // SAFETY: the word is aligned, and in user space.
+    unsafe { user_load(word.get()) }.try_into().ok()
 }
 
 /// Replaces a word that holds `expected`, as `SeqCst`, and returns what it held if it is writable.
-///
-/// # Safety
-/// As for [`load`].
 #[inline]
-pub unsafe fn compare_exchange(word: *mut u32, expected: u32, new: u32) -> Option<u32> {
-    // SAFETY: the caller's promise.
-    unsafe { user_compare_exchange(word, expected, new) }.try_into().ok()
+pub fn compare_exchange(word: UserPtr<u32>, expected: u32, new: u32) -> Option<u32> {
+    // SAFETY: as in `load`.
+    unsafe { user_compare_exchange(word.get(), expected, new) }.try_into().ok()
 }
 
 /// [`compare_exchange`] for a word of 64 bits.
-///
-/// # Safety
-/// As for [`load`].
 #[inline(always)]
-pub unsafe fn compare_exchange_pair(word: *mut u64, expected: u64, new: u64) -> Option<u64> {
-    // SAFETY: the caller's promise.
-    let found = unsafe { user_compare_exchange_pair(word, expected, new) };
+pub fn compare_exchange_pair(word: UserPtr<u64>, expected: u64, new: u64) -> Option<u64> {
+    // SAFETY: as in `load`.
+    let found = unsafe { user_compare_exchange_pair(word.get(), expected, new) };
     (found.status == 0).then_some(found.value)
 }

@@ -1,11 +1,11 @@
 //! The log of the kernel and the processes.
 //!
-//! A console process shows it. While there is none, the kernel's [`printer`] does.
+//! The log is a ring of records, each of which is shown as one row of text. A console process normally
+//! shows them. While there is no console process, the kernel's own [`printer`] does.
 
 mod printer;
 mod ring;
 
-use core::cell::UnsafeCell;
 use core::fmt;
 
 use log::{Level, LevelFilter, Metadata, Record};
@@ -13,19 +13,13 @@ pub use printer::{PRIORITY, wake_thread, work};
 pub use ring::LogRecord;
 use ring::{Ring, Unshown};
 
+use super::shutdown::Stopped;
 use crate::arch::board::write_console;
 use crate::ipc::{Signal, Subscription};
 use crate::sync::SpinLock;
 use crate::{preempt, sched};
 
-/// Apart from its lock, so that a panic can read it whoever holds that.
-struct SharedRing(UnsafeCell<Ring>);
-
-// SAFETY: `with_ring` and `drain` give it to one CPU at a time.
-unsafe impl Sync for SharedRing {}
-
-static RING: SharedRing = SharedRing(UnsafeCell::new(Ring::new()));
-static RING_LOCK: SpinLock<()> = SpinLock::new(()).named("log");
+static RING: SpinLock<Ring> = SpinLock::new(Ring::new()).named("log");
 static CONSOLE_PROCESS: Subscription = Subscription::new();
 
 /// The serial port, without any lock.
@@ -44,9 +38,7 @@ fn write(bytes: &[u8]) {
 }
 
 fn with_ring<R>(access: impl FnOnce(&mut Ring) -> R) -> R {
-    let _lock = RING_LOCK.lock_irq();
-    // SAFETY: the lock is held.
-    access(unsafe { &mut *RING.0.get() })
+    access(&mut RING.lock_irq())
 }
 
 struct Logger;
@@ -68,7 +60,7 @@ pub fn init() {
     log::set_max_level(LevelFilter::Info);
 }
 
-/// What a line says of its level.
+/// The text with which a record of this level begins.
 pub fn prefix(level: Level) -> &'static str {
     match level {
         Level::Error => "ERROR ",
@@ -77,12 +69,12 @@ pub fn prefix(level: Level) -> &'static str {
     }
 }
 
-/// Adds a line to the log as it is.
+/// Adds a record to the log, without any prefix.
 pub fn print(text: fmt::Arguments) {
     append(&LogRecord::new(text));
 }
 
-/// Adds a line. Any context but an NMI may, unless it holds a lock of the scheduler.
+/// Adds a record to the log. The caller must not be an NMI handler, or hold a lock of the scheduler.
 pub fn append(record: &LogRecord) {
     with_ring(|ring| ring.push(record));
     if CONSOLE_PROCESS.signal() {
@@ -97,7 +89,8 @@ pub fn append(record: &LogRecord) {
     }
 }
 
-/// Prints by polling, for when there are no threads: at the start of a CPU, and at the end.
+/// Prints by polling the serial port. This is for when no thread can run: while a CPU starts, and
+/// while the machine stops.
 fn show_all(mut next: impl FnMut() -> Option<Unshown>) {
     while let Some(record) = next().map(Unshown::into_record) {
         write(record.as_bytes());
@@ -105,35 +98,34 @@ fn show_all(mut next: impl FnMut() -> Option<Unshown>) {
     }
 }
 
-/// Prints all that may not have been shown, and leaves the cursor at the start of a line.
-///
-/// # Safety
-/// Nothing else may ever run again.
-pub unsafe fn drain() {
-    // SAFETY: the caller's promise. At worst, a line that was being written is garbled.
-    let ring = unsafe { &mut *RING.0.get() };
-    if printer::take_owed_line_end() | ring.take_back() {
+/// Prints every record that may not have been shown, and leaves the cursor at the start of a row.
+/// It ignores the ring's lock, which a stopped CPU may hold.
+pub(super) fn drain(_: &Stopped) {
+    // SAFETY: nothing else runs any more. At worst, a record that was being written is garbled.
+    let ring = unsafe { &mut *RING.data_ptr() };
+    if printer::take_owed_newline() | ring.take_back() {
         write(b"\n");
     }
     show_all(|| ring.next_unshown());
 }
 
-/// The first line that is kept from `number` on, and its number.
+/// The oldest record in the ring whose number is at least `number`, together with its number.
 pub fn read(number: u64) -> Option<(u64, LogRecord)> {
     with_ring(|ring| ring.get(number))
 }
 
-/// How many lines have been added, and how many shown.
+/// How many records have been added, and how many shown.
 pub fn progress() -> pawl_abi::info::LogInfo {
     with_ring(|ring| ring.progress())
 }
 
-/// The next line for the console process to show.
+/// The next record for the console process to show.
 pub fn next_unshown() -> Option<LogRecord> {
     with_ring(Ring::next_unshown).map(Unshown::into_record)
 }
 
-/// Leaves the serial port to a console process, or with `None` takes it back.
+/// Hands the serial port to a console process, which gets the signal for each new record. With `None`,
+/// the kernel takes the port back.
 pub fn hand_over(console: Option<Signal>) {
     if console.is_some() {
         printer::give_up_port();

@@ -34,7 +34,7 @@ const BYTE_TIME: Duration = Duration::from_micros(90);
 
 static PRINTER: SpinLock<Printer> = SpinLock::new(Printer::new()).named("serial port");
 /// Whether a console process may have left the cursor within a line.
-static OWES_LINE_END: AtomicBool = AtomicBool::new(false);
+static OWES_NEWLINE: AtomicBool = AtomicBool::new(false);
 static THREAD_WAKEUP: Completion = Completion::new();
 /// Keeps wake-ups from piling up while the thread is at work.
 static IS_WAKEUP_PENDING: AtomicBool = AtomicBool::new(false);
@@ -97,7 +97,7 @@ impl Printer {
         }
         let Some(unshown) = with_ring(Ring::next_unshown) else { return Status::Finished };
         self.record = Some(unshown.into_record());
-        (self.sent, self.needs_new_row) = (0, take_owed_line_end());
+        (self.sent, self.needs_new_row) = (0, take_owed_newline());
         Status::Unfinished
     }
 }
@@ -135,8 +135,8 @@ pub fn work() {
 }
 
 /// Whether the cursor may be within somebody else's line. The caller is to end that.
-pub fn take_owed_line_end() -> bool {
-    OWES_LINE_END.swap(false, SeqCst)
+pub fn take_owed_newline() -> bool {
+    OWES_NEWLINE.swap(false, SeqCst)
 }
 
 /// Finishes the current line, and leaves the port alone from then on.
@@ -147,7 +147,7 @@ pub fn give_up_port() {
             *PRINTER.lock() = Printer { is_handed_over: true, ..Printer::new() };
         }
     }
-    OWES_LINE_END.store(true, SeqCst);
+    OWES_NEWLINE.store(true, SeqCst);
 }
 
 /// Goes on printing after a console process has ended.

@@ -145,6 +145,11 @@ impl<P: Platform, T, A: Algorithm> SpinLock<P, T, A> {
         }
     }
 
+    /// A pointer to the data that bypasses the lock, for a panic handler that has stopped every CPU.
+    pub fn data_ptr(&self) -> *mut T {
+        self.data.for_writing()
+    }
+
     /// Releases a lock whose guard was forgotten, as a scheduler does after a context switch.
     ///
     /// # Safety

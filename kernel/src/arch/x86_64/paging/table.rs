@@ -124,18 +124,16 @@ impl PageTable {
         Ok(entry)
     }
 
-    /// Makes the tables that mapping `page` needs, from `frames`.
-    ///
-    /// # Safety
-    /// Nobody else may be mapping the page, or freeing those tables.
-    pub unsafe fn prepare(self, page: VirtAddr, frames: &dyn FrameSource) -> Result<(), Error> {
-        self.reach(page.get(), 0, frames).map(drop)
+    /// Makes the tables that the kernel needs in order to map `page`. They are never freed.
+    pub fn prepare_kernel(page: VirtAddr, frames: &dyn FrameSource) -> Result<(), Error> {
+        Self::kernel().reach(page.get(), 0, frames).map(drop)
     }
 
     /// Maps a page that is not mapped, or else fails with `Busy`.
     ///
     /// # Safety
-    /// As for [`prepare`](Self::prepare), and the frame must be the caller's to expose.
+    /// Nobody else may be mapping the page or freeing its tables, and the frame must be the caller's to
+    /// expose.
     #[inline]
     pub unsafe fn map(
         self,
