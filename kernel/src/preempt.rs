@@ -1,8 +1,11 @@
 //! The preemption counter, whose layout is that of [`Context`].
 //!
-//! Its top bit is set while *no* reschedule is due. The counter is therefore zero exactly when one is
-//! due and allowed, and lowering it tests for both at no cost. Interrupts are masked exactly while
-//! their depth is not zero.
+//! Each CPU has one counter, like Linux's `preempt_count`. It holds the depth to which preemption,
+//! softirqs and interrupts are each disabled. Interrupts are masked exactly while their depth is not zero.
+//!
+//! The top bit is inverted: it is set while *no* reschedule is due. The whole counter is therefore zero
+//! exactly when a reschedule is both due and allowed, and the subtraction that enables preemption tests
+//! for both at no extra cost.
 
 use core::mem::ManuallyDrop;
 
@@ -53,7 +56,7 @@ pub(crate) fn disable(level: Level) {
 }
 
 /// # Safety
-/// It must undo a `disable` on which nothing relies any more.
+/// The call must undo an earlier `disable`, and no code may still rely on that `disable`.
 #[inline(always)]
 pub(crate) unsafe fn enable(level: Level) {
     match level {
@@ -95,7 +98,7 @@ fn enable_softirqs() {
     softirq::run_pending(&mut irq);
 }
 
-/// Makes `cpu` reschedule as soon as it can.
+/// Makes `target` reschedule as soon as it can.
 #[inline(always)]
 pub(crate) fn request_reschedule(target: CpuId, irq: &IrqGuard) {
     if !IS_SMP || target == irq.cpu() {
@@ -115,7 +118,7 @@ pub(crate) fn reschedule_pending() -> bool {
     cpu::counter() & NO_RESCHEDULE == 0
 }
 
-/// Reschedules, if that is due and `irq` is all that holds it back.
+/// Reschedules if a reschedule is due and `irq` is the only guard that prevents it.
 #[inline(always)]
 pub(crate) fn reschedule_if_due(irq: &mut IrqGuard) {
     if cpu::counter_is::<INTERRUPTS>() {
@@ -123,8 +126,8 @@ pub(crate) fn reschedule_if_due(irq: &mut IrqGuard) {
     }
 }
 
-/// [`reschedule_if_due`] without a call, for the paths that wake a thread and are likely to need it.
-/// Another may be due afterwards.
+/// An inlined [`reschedule_if_due`], for paths that wake a thread and so will probably switch. It
+/// reschedules only once, so another reschedule may be due afterwards.
 #[inline(always)]
 pub(crate) fn reschedule_once_if_due(irq: &mut IrqGuard) {
     if cpu::counter_is::<INTERRUPTS>() {
@@ -155,25 +158,26 @@ fn reschedule(irq: &mut IrqGuard) {
     }
 }
 
-/// Lets interrupts in, but no other thread, just before a switch. A thread that one of them wakes can
-/// then be the one switched to, and need not wait out that switch and the next thread's return.
-/// `irq` must be all that is disabled.
+/// Enables interrupts for a moment just before a switch, while preemption stays off. If a pending
+/// interrupt wakes a more urgent thread, the switch can go straight to that thread. Otherwise that
+/// thread would wait for the switch, and for the next thread to enable interrupts. `irq` must be the
+/// only guard.
 #[inline(always)]
 pub(crate) fn admit_interrupts(_irq: &mut IrqGuard) {
-    // To the probe it is a point of preemption, and so it is to every thread that could wait.
+    // A switch follows, so a waiting thread gets its chance here. The probe counts a preemption point.
     Kernel::probe(Probe::Lowering(INTERRUPTS));
     cpu::take_from_counter::<{ INTERRUPTS - PREEMPTION }>();
-    // SAFETY: whatever relied on the guard borrowed it.
+    // SAFETY: the guard is borrowed exclusively, so no other code relies on interrupts being off.
     unsafe { cpu::interrupts_on() };
     cpu::interrupts_off();
     cpu::add_to_counter::<{ INTERRUPTS - PREEMPTION }>();
     Kernel::probe(Probe::Raised(INTERRUPTS));
 }
 
-/// Accounts for a trap having masked interrupts.
+/// Updates the counter on entry to the kernel, where the CPU has masked interrupts by itself.
 ///
 /// # Safety
-/// They must be masked, and have been unmasked before the trap.
+/// Interrupts must be masked, and must have been unmasked before the trap.
 #[inline(always)]
 pub(crate) unsafe fn enter_kernel() -> ManuallyDrop<IrqGuard> {
     raise::<INTERRUPTS>();
@@ -181,7 +185,7 @@ pub(crate) unsafe fn enter_kernel() -> ManuallyDrop<IrqGuard> {
     ManuallyDrop::new(unsafe { IrqGuard::adopt() })
 }
 
-/// Accounts for the return from a trap, which will unmask interrupts.
+/// Updates the counter for the return from a trap, which will unmask interrupts.
 #[inline(always)]
 pub(crate) fn leave_kernel(_irq: ManuallyDrop<IrqGuard>) {
     lower::<INTERRUPTS>();
@@ -194,18 +198,19 @@ pub(crate) fn as_hardirq(handler: impl FnOnce()) {
     cpu::take_from_counter::<{ Context::HARDIRQ }>();
 }
 
-/// The handler counts as having interrupts off, so that none of its guards turns them on.
+/// Runs an NMI handler. The counter shows interrupts as off meanwhile, so that dropping a guard in the
+/// handler does not turn them on.
 pub(crate) fn as_nmi(handler: impl FnOnce()) {
     cpu::add_to_counter::<{ Context::NMI + INTERRUPTS }>();
     handler();
     cpu::take_from_counter::<{ Context::NMI + INTERRUPTS }>();
 }
 
-/// Lets interrupts in, and sleeps until one has been handled. `irq` must be the only guard of its level.
+/// Enables interrupts, and halts until one has been handled. `irq` must be the only `IrqGuard`.
 pub(crate) fn halt_until_interrupt(_irq: &mut IrqGuard) {
     debug_assert!(context().depth(Level::Interrupts) == 1);
     lower::<INTERRUPTS>();
-    // SAFETY: whatever relied on the guard borrowed it.
+    // SAFETY: the guard is borrowed exclusively, so no other code relies on interrupts being off.
     unsafe { cpu::halt_until_interrupt() };
     raise::<INTERRUPTS>();
 }

@@ -12,7 +12,7 @@ impl PhysAddr {
         Self(address)
     }
 
-    /// Its number.
+    /// The address as an integer.
     pub const fn get(self) -> u64 {
         self.0
     }
@@ -28,12 +28,12 @@ impl VirtAddr {
         Self(address)
     }
 
-    /// Its number.
+    /// The address as an integer.
     pub const fn get(self) -> usize {
         self.0
     }
 
-    /// A pointer to it.
+    /// The address as a pointer.
     pub fn as_ptr<T>(self) -> *mut T {
         core::ptr::with_exposed_provenance_mut(self.0)
     }
@@ -45,18 +45,18 @@ impl fmt::Display for VirtAddr {
     }
 }
 
-/// How a page is mapped. It can always be read.
+/// How a page is mapped. Every mapped page can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Access {
-    /// It can be written.
+    /// The page can be written.
     pub writable: bool,
-    /// It can be executed.
+    /// The page can be executed.
     pub executable: bool,
-    /// It is user mode's, and not the kernel's.
+    /// The page belongs to user mode, not to the kernel.
     pub user: bool,
-    /// It holds a device's registers, and is not cached.
+    /// The page holds a device's registers, and is not cached.
     pub device: bool,
-    /// Its frame is freed with the mapping.
+    /// The page table owns the frame, and frees it when the page is unmapped.
     pub owned: bool,
 }
 

@@ -1,4 +1,4 @@
-//! The kernel's command line: words, of which those like `key=value` are options.
+//! The kernel's command line. It is a list of words, and each word of the form `key=value` is an option.
 
 use core::str::FromStr;
 
@@ -10,7 +10,7 @@ use crate::upcall::Upcalls;
 /// The longest command line, in bytes.
 pub const MAX_LENGTH: usize = 2048;
 
-static LINE: Once<([u8; MAX_LENGTH], usize)> = Once::new();
+static TEXT: Once<([u8; MAX_LENGTH], usize)> = Once::new();
 
 /// Keeps a copy of `bytes`, up to the first zero.
 pub(crate) fn set(bytes: &[u8]) {
@@ -20,14 +20,14 @@ pub(crate) fn set(bytes: &[u8]) {
             "the command line must be UTF-8, and at most {MAX_LENGTH} bytes"
         ));
     }
-    LINE.call_once(|| {
+    TEXT.call_once(|| {
         (core::array::from_fn(|index| text.get(index).copied().unwrap_or(0)), text.len())
     });
 }
 
-/// The whole line.
+/// The whole command line.
 pub fn text() -> &'static str {
-    LINE.get()
+    TEXT.get()
         .and_then(|(bytes, length)| core::str::from_utf8(&bytes[..*length]).ok())
         .unwrap_or_default()
 }

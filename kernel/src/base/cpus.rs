@@ -1,7 +1,7 @@
 //! Which CPUs run threads.
 //!
 //! In the uniprocessor build [`online`] and `arch::cpu::id` are constants. The compiler then drops
-//! whatever their callers do to other CPUs.
+//! the callers' code for other CPUs.
 
 use core::sync::atomic::Ordering::SeqCst;
 

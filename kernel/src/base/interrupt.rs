@@ -3,7 +3,7 @@
 use pawl_abi::Gsi;
 use pawl_abi::image::{Polarity, Trigger};
 
-/// The place of a line in the kernel's table, from which the port derives its hardware vector.
+/// The index of an interrupt line in the kernel's table. The port derives the hardware vector from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Vector(u8);
 
@@ -14,33 +14,33 @@ impl Vector {
         Self(index as u8)
     }
 
-    /// Its number, from 0.
+    /// The index, counted from 0.
     #[inline]
     pub const fn index(self) -> usize {
         self.0 as usize
     }
 }
 
-/// A line, and what raises it.
+/// An interrupt line, and the electrical signal that raises it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Wiring {
     /// The line.
     pub gsi: Gsi,
-    /// Its trigger.
+    /// Whether the line is edge-triggered or level-triggered.
     pub trigger: Trigger,
-    /// Its polarity.
+    /// Whether the line is active high or active low.
     pub polarity: Polarity,
 }
 
 /// Why one CPU interrupts another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ipi {
-    /// It is to reschedule.
+    /// The target CPU should reschedule.
     Reschedule,
-    /// It is to look for a function that another CPU wants run, or for an NMI to report.
+    /// The target CPU has a function to run for another CPU, or an NMI to report.
     Call,
-    /// It halts in a spinlock, and is to look again. The port handles this one itself.
+    /// The target CPU has halted for a spinlock, and should check it again. The port handles this itself.
     Kick,
-    /// It is to look at its timers. The port reports this one as the timer's interrupt.
+    /// The target CPU should check its timers. The port reports this as a timer interrupt.
     Timer,
 }

@@ -1,4 +1,4 @@
-//! Plain types, and the facts about the machine that are settled at boot. Every layer may use them.
+//! Plain types, and the facts about the machine that are fixed at boot. Every layer may use them.
 
 mod address;
 pub mod cmdline;

@@ -11,7 +11,7 @@ use super::{PhysAddr, Ranges};
 /// What the boot loader has told the port. Addresses are physical.
 pub(crate) struct BootInfo {
     pub ram: Ranges,
-    /// The kernel itself, and whatever else the port keeps.
+    /// RAM that must never be allocated: the kernel itself, and whatever else the port reserves.
     pub occupied: [Range<u64>; 2],
     /// `system.img`, or an empty range.
     pub image: Range<u64>,
@@ -45,7 +45,7 @@ pub fn overlaps(range: &Range<u64>) -> bool {
         .is_some_and(|ram| ram.iter().any(|ram| ram.start < range.end && range.start < ram.end))
 }
 
-/// Where a port gets the frames for its page tables, and returns those that it has unmapped.
+/// The allocator from which a port gets frames for page tables, and to which it returns unmapped frames.
 pub trait FrameSource: Sync {
     /// A frame of zeros.
     fn allocate_zeroed(&self) -> Result<PhysAddr, Error>;
@@ -53,6 +53,6 @@ pub trait FrameSource: Sync {
     /// Takes a frame back.
     ///
     /// # Safety
-    /// It must have come from this source, and be neither used nor mapped any more.
+    /// The frame must have come from this source, and be neither used nor mapped any more.
     unsafe fn free(&self, frame: PhysAddr);
 }

@@ -5,10 +5,10 @@ use core::ops::Range;
 use pawl_abi::syscall::PAGE_SIZE;
 
 const PAGE: u64 = PAGE_SIZE as u64;
-/// A memory map with more separate pieces of RAM than this loses the highest.
+/// The most separate ranges. If the memory map has more, the highest ones are ignored.
 const CAPACITY: usize = 128;
 
-/// Ranges of whole pages, in ascending order and apart from each other.
+/// Ranges of whole pages, in ascending order, that neither overlap nor touch.
 #[derive(Clone)]
 pub struct Ranges {
     ranges: [(u64, u64); CAPACITY],
@@ -30,7 +30,7 @@ impl Ranges {
         self.iter().map(|range| (range.end - range.start) as usize).sum()
     }
 
-    /// Adds a range that starts no lower than those before.
+    /// Adds a range at the end. It must not start below any range that is already in the set.
     fn append(&mut self, range: Range<u64>) {
         match self.ranges[..self.count].last_mut() {
             _ if range.is_empty() => {}

@@ -1,4 +1,4 @@
-//! From the port's first steps to the first thread.
+//! Boots the kernel, from the port's first call until the first thread runs.
 
 mod secondary;
 mod system;
@@ -20,9 +20,10 @@ use crate::sched::{self, Spec, Thread};
 use crate::sync::Kernel;
 use crate::{arch, time};
 
-/// Below the stock services. Whoever needs the callbacks done lends this thread its priority.
+/// The `rcu` thread runs below the stock services. A thread that waits for RCU callbacks lends it more.
 const RCU_PRIORITY: Priority = Priority::MIN;
-/// For work that overflowed its budget, and so must not outrank real-time threads.
+/// The `softirq` threads run work that did not fit in the time allowed after an interrupt. Such work must
+/// not outrank real-time threads.
 const DEFERRED_PRIORITY: Priority = Priority::new(50);
 
 static IMAGE: Once<&[u8]> = Once::new();
@@ -32,7 +33,7 @@ unsafe extern "Rust" {
     safe fn pawl_main() -> !;
 }
 
-/// The bytes of `system.img`, which are none if the loader gave no module.
+/// The bytes of `system.img`, or an empty slice if the loader gave no module.
 fn image() -> &'static [u8] {
     IMAGE.get().copied().unwrap_or_default()
 }
@@ -42,7 +43,7 @@ pub fn refuse(cause: fmt::Arguments) -> ! {
     shutdown::power_off_with(format_args!("pawl: cannot boot: {cause}"))
 }
 
-/// For a step of the boot that the machine cannot do without.
+/// Unwraps the result of an essential step of the boot, and calls [`refuse`] if the step has failed.
 pub(crate) trait OrRefuse<T> {
     fn or_refuse(self) -> T;
 }
@@ -53,7 +54,8 @@ impl<T> OrRefuse<T> for Result<T, Error> {
     }
 }
 
-/// The port calls this with interrupts off, its console working and the counter at its start.
+/// The port calls this on the boot CPU. Interrupts are off, the console works, and the preemption counter
+/// holds [`COUNTER_AT_START`].
 pub(crate) fn start_boot_cpu(info: &BootInfo) -> ! {
     logging::init();
     ram::init(info);

@@ -38,7 +38,7 @@ pub fn start_cpus(hardware_ids: &[u32]) {
     }
 }
 
-/// The port calls this on each of them, in the same state as `start_boot_cpu`.
+/// The port calls this on each of the other CPUs, in the same state as for `start_boot_cpu`.
 pub(crate) fn start_secondary_cpu() -> ! {
     sched::start_cpu().or_refuse();
     ARRIVED.complete();

@@ -1,7 +1,7 @@
 //! Starts the system in the boot image, and looks after the processes that have no supervisor.
 //!
-//! Normally that is only the supervisor itself. Each such process has a kernel thread named `init` as
-//! its keeper.
+//! Normally the only such process is the supervisor itself. Each has a kernel thread named `init` as its
+//! keeper, which is the thread that loads a process and tears it down.
 
 use core::time::Duration;
 
@@ -26,7 +26,7 @@ const RESTART_INTERVAL: Duration = Duration::from_millis(100);
 static IMAGE: Once<Image> = Once::new();
 
 /// The processes that the kernel looks after: the supervisor, or all if there is none.
-fn orphans() -> impl Iterator<Item = &'static Process> {
+fn unsupervised() -> impl Iterator<Item = &'static Process> {
     let is_supervised = system().processes.iter().any(Process::is_supervisor);
     system().processes.iter().filter(move |process| process.is_supervisor() || !is_supervised)
 }
@@ -49,15 +49,16 @@ pub fn run_system() -> ! {
         trace::start(Duration::from_millis(milliseconds)).or_refuse();
     }
     probe::start();
-    for process in orphans().skip(1) {
-        // It starts at the top, so that it inherits before any caller can need that.
+    for process in unsupervised().skip(1) {
+        // The thread starts at the highest priority, so that it is the keeper before any caller waits
+        // for the process and needs to lend it priority.
         sched::spawn(Spec::new("init", Priority::MAX), || keep(process, || ())).or_refuse();
     }
     let start_all = || {
         let is_wanted = |process: &&Process| process.spec.autostart || process.is_supervisor();
-        orphans().filter(is_wanted).for_each(start_at_boot)
+        unsupervised().filter(is_wanted).for_each(start_at_boot)
     };
-    match orphans().next() {
+    match unsupervised().next() {
         Some(first) => keep(first, start_all),
         None => loop {
             time::sleep_until(Instant::NEVER);
@@ -65,20 +66,20 @@ pub fn run_system() -> ! {
     }
 }
 
-/// Makes the calling kernel thread the keeper of a process that has no supervisor. It calls
-/// `begin` once it is that. Then it restarts a supervisor which fails, and only clears up after
-/// any other process.
+/// Makes the calling kernel thread the keeper of a process that has no supervisor, and then calls
+/// `begin`. From then on the thread cleans up whenever the process ends. If the process is the
+/// supervisor and has failed, the thread also restarts it.
 fn keep(process: &'static Process, begin: impl FnOnce()) -> ! {
-    let bell = Notification::new(Account::kernel()).or_refuse();
-    process.watch(Signal::new(bell.clone(), 1).or_refuse());
+    let ended = Notification::new(Account::kernel()).or_refuse();
+    process.watch(Signal::new(ended.clone(), 1).or_refuse());
     let mut next_start = time::now() + RESTART_INTERVAL;
     begin();
     _ = sched::current().set_priority(process.spec.priority);
     loop {
         if process.info().state != ProcessState::Ended as u8 {
-            _ = bell.wait(Wait::FOREVER, &mut IrqGuard::enter());
-        } else if clear_up(process) {
-            // Others may have taken the memory that it needs, and may give it back.
+            _ = ended.wait(Wait::FOREVER, &mut IrqGuard::enter());
+        } else if clean_up(process) {
+            // Keep trying: other processes may hold the memory that it needs, and may free that later.
             loop {
                 time::sleep_until(next_start);
                 next_start = time::now() + RESTART_INTERVAL;
@@ -89,8 +90,8 @@ fn keep(process: &'static Process, begin: impl FnOnce()) -> ! {
     }
 }
 
-/// Reports how it has ended, and stops it. Returns whether it is to restart.
-fn clear_up(process: &'static Process) -> bool {
+/// Logs how the process has ended, and stops it. Returns whether it should be restarted.
+fn clean_up(process: &'static Process) -> bool {
     let (name, info) = (process.spec.name, process.info());
     let cause = Cause::from_raw(info.cause.into()).unwrap_or(Cause::None);
     if cause == Cause::Exited {

@@ -1,4 +1,4 @@
-//! The lines that explain the end of a process.
+//! The log records that explain why a process has ended.
 
 use core::fmt;
 
@@ -13,7 +13,8 @@ use crate::mm::{PROGRAM, UserAddr};
 use crate::object::{Process, system};
 use crate::sched;
 
-/// Logs where the calling thread has faulted. The frames are the process's, and may be anything.
+/// Logs where the calling thread has faulted. The process controls the stack frames, so the backtrace
+/// trusts nothing that it reads.
 pub fn report_fault(cause: Cause, registers: &Registers) {
     let thread = sched::current();
     let read = |address: usize| {
@@ -45,8 +46,8 @@ pub fn report_fault(cause: Cause, registers: &Registers) {
     }
 }
 
-/// Logs that a process which is failing has run out of its quota, if its last request was refused for
-/// that. A program may ask for more than it needs and do without, so a refusal alone is not logged.
+/// Logs that a failing process has run out of memory, if its latest request exceeded its quota. A
+/// refusal alone is not logged, because a program may ask for more than it needs and do without.
 pub fn report_quota(process: &Process) {
     let Some(refusal) = process.account.take_refusal() else { return };
     let (own, asker) = (process.spec.name, process_name(refusal.asker.process));
@@ -65,9 +66,9 @@ pub fn report_quota(process: &Process) {
     );
 }
 
-/// Logs each process that has failed and is not yet cleared up, since its keeper may not have
-/// reported it. The machine is about to be switched off.
-pub fn report_uncleared() {
+/// Logs each process that has failed but has not been stopped yet. This runs just before the power-off,
+/// when the process's keeper may not have reported the failure.
+pub fn report_pending_failures() {
     for process in &system().processes {
         let (name, info) = (process.spec.name, process.info());
         match Cause::from_raw(info.cause.into()) {

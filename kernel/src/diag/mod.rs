@@ -1,5 +1,5 @@
-//! What tells people how the machine is doing: the log, traces, the latency probe, the reports of a
-//! process that crashes or hangs, and the kernel's own panic.
+//! Diagnostics: the log, traces, the latency probe, reports about a process that crashes or hangs, and
+//! the kernel's panic handler.
 
 mod crash;
 pub(crate) mod logging;
@@ -13,7 +13,7 @@ pub(crate) mod trace;
 use pawl_abi::ProcessId;
 use pawl_abi::info::ThreadDetails;
 
-pub(crate) use self::crash::{report_fault, report_quota, report_uncleared};
+pub(crate) use self::crash::{report_fault, report_pending_failures, report_quota};
 use crate::ipc::deadlock::Waiting;
 use crate::object::system;
 use crate::sched::Thread;

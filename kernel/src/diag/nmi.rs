@@ -1,5 +1,5 @@
-//! Non-maskable interrupts. Their handler can take no lock that others take, so it leaves the report
-//! to an ordinary interrupt.
+//! Non-maskable interrupts. An NMI can arrive while any lock is held, so its handler cannot log. The
+//! handler sends its own CPU an ordinary interrupt, which raises a softirq that writes the report.
 
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -28,7 +28,7 @@ static REPORTER: Softirq = Softirq::new(|| {
     log::info!("NMI on cpu {cpu}, {} so far", nmi_count(cpu));
 });
 
-/// Has `handler` called for each NMI, in place of a line in the log. Only the first call counts.
+/// Has `handler` called for each NMI, instead of logging a record. Only the first call counts.
 pub fn set_nmi_handler(handler: fn()) {
     HANDLER.call_once(|| handler);
 }

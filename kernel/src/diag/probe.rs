@@ -1,10 +1,12 @@
-//! With the feature `latency-probe`, finds the longest stretches with interrupts off and with
-//! preemption off. It is for icount, under which one CPU runs at a time.
+//! The latency probe, which is built with the feature `latency-probe`. It finds the longest *stretches*,
+//! or spans of time, with interrupts off and with preemption off, like Linux's `irqsoff` and `preemptoff`
+//! tracers. It is meant for QEMU's icount mode, in which the CPUs take turns to run.
 //!
-//! Each CPU has a clock of its own for this. It stands still inside the probe, and from one call of the
-//! probe to the next if another CPU has called it meanwhile. So a stretch includes neither the other
-//! CPUs' turns nor the wait for a spinlock, but does include the calls of the probe. A turn in which
-//! another CPU never calls the probe goes unnoticed, so on several CPUs the figures can be too high.
+//! The probe keeps a clock for each CPU, to leave out the other CPUs' turns. That clock stops inside the
+//! probe. It also skips the time between two calls of the probe if another CPU has called the probe in
+//! between. A stretch therefore excludes other CPUs' turns and waits for spinlocks, but includes the
+//! cost of calling the probe. If another CPU takes a turn without calling the probe, the turn goes
+//! unnoticed, so the figures can be too high on several CPUs.
 
 #[cfg(feature = "latency-probe")]
 pub use probe::{changed, preemption_point, report, start, stop_clock, tick};
@@ -43,7 +45,7 @@ mod probe {
     use crate::sync::PerCpu;
     use crate::time;
 
-    /// How many of the longest stretches a CPU keeps, each between other places.
+    /// How many of the longest stretches a CPU keeps. No two have the same start and end addresses.
     const KEPT: usize = 8;
 
     /// A length in ticks, and the addresses at which it began and ended.
@@ -58,10 +60,11 @@ mod probe {
     }
 
     struct Stretches {
-        /// By the CPU's own clock, or 0 outside a stretch that began after `start`.
+        /// When the current stretch began, by the CPU's own clock. It is 0 outside a stretch, and in one
+        /// that began before `start`.
         began: AtomicU64,
         began_at: AtomicU64,
-        /// The last `preemption_point` within the stretch, or 0.
+        /// The time of the last `preemption_point` within the stretch, or 0.
         excused_until: AtomicU64,
         count: AtomicU64,
         longest: [Record; KEPT],
@@ -81,7 +84,7 @@ mod probe {
             }
         }
 
-        fn note(&self, begins: bool, now: u64, place: u64) {
+        fn mark(&self, begins: bool, now: u64, place: u64) {
             let began = self.began.load(Relaxed);
             self.began.store(if begins { now } else { 0 }, Relaxed);
             if begins {
@@ -131,12 +134,13 @@ mod probe {
     /// Called after `amount` is added to the preemption counter, and before it is subtracted.
     #[inline(always)]
     pub fn changed(amount: u32, is_raised: bool) {
-        note(amount, is_raised, cpu::program_counter() as u64);
+        measure(amount, is_raised, cpu::program_counter() as u64);
     }
 
-    /// Called between two steps of the timer interrupt, which goes on only with work that outranks
-    /// every waiting thread. So to those threads it is as good as preemptible there. If it has
-    /// interrupted a stretch with preemption off, the steps do not count toward that.
+    /// Called between two steps of the timer interrupt. The interrupt continues only with work that
+    /// outranks every waiting thread, so for those threads this point is as good as a preemption point.
+    /// If the interrupt arrived during a stretch with preemption off, its steps are not added to that
+    /// stretch.
     #[inline(always)]
     pub fn preemption_point() {
         let handler = Context::HARDIRQ + Level::Interrupts.unit();
@@ -144,8 +148,8 @@ mod probe {
         let place = cpu::program_counter() as u64;
         with_clock_stopped(|Probe { interrupts, preemption, .. }, now| {
             if is_preemptible {
-                preemption.note(false, now, place);
-                preemption.note(true, now, place);
+                preemption.mark(false, now, place);
+                preemption.mark(true, now, place);
             } else if let began @ 1.. = preemption.began.load(Relaxed) {
                 let since = match preemption.excused_until.swap(now, Relaxed) {
                     0 => interrupts.began.load(Relaxed).max(began),
@@ -156,8 +160,8 @@ mod probe {
         });
     }
 
-    /// Stops the CPU's clock until the next call of the probe. It is for what makes the emulator give
-    /// the other CPUs their turn.
+    /// Stops the CPU's clock until the next call of the probe. Call it before anything that makes the
+    /// emulator switch to another CPU.
     pub fn stop_clock() {
         tick();
         LAST_CPU.store(u64::MAX, Relaxed);
@@ -166,7 +170,7 @@ mod probe {
     /// Brings the CPU's clock up to date, and starts it again.
     #[inline(never)]
     pub fn tick() {
-        // Before the start, a CPU may have no counter yet.
+        // Before the start, a CPU may have no preemption counter yet.
         if IS_STARTED.load(SeqCst) {
             let are_masked = Context::from_counter(cpu::counter()).depth(Level::Interrupts) != 0;
             masking(are_masked, || with_clock_stopped(|_, _| ()));
@@ -178,13 +182,13 @@ mod probe {
         cpu::interrupts_off();
         work();
         if !are_masked {
-            // SAFETY: their depth is zero, so they were on.
+            // SAFETY: the counter shows interrupts as enabled, so they were on.
             unsafe { cpu::interrupts_on() };
         }
     }
 
     #[inline(never)]
-    fn note(amount: u32, is_raised: bool, place: u64) {
+    fn measure(amount: u32, is_raised: bool, place: u64) {
         let without = Context::from_counter(cpu::counter() - amount);
         if without.depth(Level::Interrupts) != 0 {
             return;
@@ -192,10 +196,10 @@ mod probe {
         let are_masked = amount == Level::Interrupts.unit();
         let work = |probe: &Probe, now| {
             if are_masked {
-                probe.interrupts.note(is_raised, now, place);
+                probe.interrupts.mark(is_raised, now, place);
             }
             if without.is_preemptible() {
-                probe.preemption.note(is_raised, now, place);
+                probe.preemption.mark(is_raised, now, place);
             }
         };
         masking(are_masked, || with_clock_stopped(work));

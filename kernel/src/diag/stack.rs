@@ -6,7 +6,7 @@ use core::ops::Range;
 use crate::sched::Thread;
 use crate::sync::IrqGuard;
 
-/// The bytes that are read with interrupts off.
+/// How many bytes are read at a time, with interrupts off.
 const STEP: usize = 256;
 
 /// The addresses of the stack on which a process's thread began.
@@ -15,7 +15,7 @@ pub(super) fn range(thread: &Thread) -> Option<Range<usize>> {
     thread.user.process().space.stack_below(entry.stack_top)
 }
 
-/// The bytes that it has used at most, and those that it has.
+/// The most bytes of its stack that the thread has used, and the size of that stack.
 pub(super) fn usage(thread: &Thread) -> Option<(u64, u64)> {
     let stack = range(thread)?;
     let (space, mut bytes) = (&thread.user.process().space, [0; STEP]);

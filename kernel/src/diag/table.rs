@@ -1,7 +1,7 @@
 //! Stops a machine that hangs, and prints its threads as `ps` does. It needs no shell and no console.
 //!
-//! The request is an NMI, so it gets through whatever the processes do. The records lie behind locks
-//! that only a thread may take, so the `log` thread gathers them, at the highest priority.
+//! The request is an NMI, so it gets through whatever the processes do. The threads' details are
+//! behind locks that only a thread may take, so the `log` thread collects them, at the highest priority.
 
 use alloc::vec::Vec;
 use core::fmt::Write;
@@ -18,12 +18,12 @@ use crate::diag::shutdown;
 use crate::mm::Ref;
 use crate::sched::{self, Thread};
 
-/// The most threads that are shown. Their records fit in the smallest heap.
+/// The most threads that are shown. Their details fit in the smallest heap.
 const MAX_THREADS: usize = 2048;
 
 static PRINTER: Once<Ref<Thread>> = Once::new();
 static IS_REQUESTED: AtomicBool = AtomicBool::new(false);
-/// A thread of the highest priority that has been lowered, to let the printer run.
+/// The thread that was running at the highest priority, and was lowered so that the printer can run.
 static DISPLACED: Once<Ref<Thread>> = Once::new();
 
 /// Names the thread that calls [`print_if_requested`] whenever the log wakes it.
@@ -31,7 +31,7 @@ pub fn set_printer(thread: Ref<Thread>) {
     PRINTER.call_once(|| thread);
 }
 
-/// Has the table printed. A softirq may call it.
+/// Asks the `log` thread to print the table. A softirq may call it.
 pub fn request() {
     let Some(printer) = PRINTER.get().filter(|_| !IS_REQUESTED.swap(true, SeqCst)) else { return };
     let running = sched::current();

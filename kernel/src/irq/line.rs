@@ -1,5 +1,7 @@
-//! One interrupt line. It keeps its vector once it has one, so an interrupt that is still on its way
-//! when the last handler leaves can never reach the handlers of another line.
+//! One interrupt line: its handlers, its route and its mask.
+//!
+//! A line keeps its vector for ever once it has one. An interrupt may still be in flight when the
+//! line's last handler is removed, and it must not reach the handlers of another line.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -21,16 +23,20 @@ const UNASSIGNED: u32 = u32::MAX;
 
 static LINES: [Line; VECTORS] = [const { Line::new() }; VECTORS];
 
+/// One handler of a line, like Linux's `irqaction`.
 pub(super) struct Action {
     pub response: Response,
+    /// Identifies the handler among those of its line.
     pub bit: u32,
-    pub holds_line: bool,
+    /// Whether each interrupt masks the line until this handler has acknowledged it.
+    pub masks_until_ack: bool,
 }
 
 /// What an action does in the interrupt.
 pub(super) enum Response {
     Run(&'static dyn Handler),
-    /// For a driver in a process. Only that can tell whether its device was the cause.
+    /// Signals a driver in a process. Only the driver can tell whether its device raised the line, so
+    /// the interrupt always counts as claimed.
     Send(Signal),
 }
 
@@ -39,7 +45,7 @@ pub(super) struct Line {
     actions: RcuList<Action>,
     rate_limit: RateLimit,
     pub steering: Steering,
-    /// `None` while it has no handlers.
+    /// `None` while the line has no handlers.
     pub state: SpinLock<Option<State>>,
     /// `Relaxed`: statistics, which pair with nothing.
     counts: [AtomicU64; CPUS],
@@ -52,15 +58,15 @@ pub(super) struct State {
     shared: bool,
     /// A bit for each handler.
     bits: u32,
-    /// The bits that have yet to acknowledge.
-    holders: u32,
+    /// The bits of the handlers that have yet to acknowledge an interrupt.
+    unacknowledged: u32,
     has_stormed: bool,
 }
 
 impl State {
     #[inline(never)]
     fn update_mask(&mut self) {
-        self.pin.set_masked(self.bits == 0 || self.holders != 0 || self.has_stormed);
+        self.pin.set_masked(self.bits == 0 || self.unacknowledged != 0 || self.has_stormed);
     }
 }
 
@@ -89,7 +95,7 @@ impl Line {
         vectors().find(|&vector| Self::at(vector).gsi() == gsi).filter(|_| gsi.0 != UNASSIGNED)
     }
 
-    /// The caller holds `SETUP`, as for `add`, `remove` and `reroute`.
+    /// Gives a line its vector. The caller holds `SETUP`, as it does for `add`, `remove` and `reroute`.
     pub fn assign(gsi: Gsi) -> Result<Vector, Error> {
         Pin::new(gsi).ok_or(Error::NotFound)?;
         let vector = vectors().find(|&vector| Self::at(vector).gsi().0 == UNASSIGNED);
@@ -104,7 +110,7 @@ impl Line {
         self.state.lock_irq().is_some()
     }
 
-    /// Changes the state, if there is one, and then masks the line or not as that now demands.
+    /// Applies `change` if the line has handlers, and then masks or unmasks the line to match its state.
     fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> Option<R> {
         let mut state = self.state.lock_irq();
         let state = state.as_mut()?;
@@ -113,7 +119,7 @@ impl Line {
         Some(result)
     }
 
-    /// Returns the new handler's bit.
+    /// Adds a handler, and returns its bit.
     pub fn add(&self, request: &Request, action: impl FnOnce(u32) -> Action) -> Result<u32, Error> {
         let (wiring, route, shared) = (request.wiring, request.route, request.shared);
         let bits = match &*self.state.lock_irq() {
@@ -129,8 +135,15 @@ impl Line {
             pin.wire(wiring, self.vector());
             self.rate_limit.set_trigger(wiring.trigger);
             self.counts.iter().for_each(|count| count.store(0, Relaxed));
-            *self.state.lock_irq() =
-                Some(State { pin, wiring, route, shared, bits, holders: 0, has_stormed: false });
+            *self.state.lock_irq() = Some(State {
+                pin,
+                wiring,
+                route,
+                shared,
+                bits,
+                unacknowledged: 0,
+                has_stormed: false,
+            });
             self.reroute(route)?;
         }
         self.update(|state| state.bits |= bit);
@@ -143,7 +156,7 @@ impl Line {
             state.bits == 0
         });
         self.actions.remove(|action| action.bit == bit);
-        self.release(bit);
+        self.acknowledge(bit);
         if was_last == Some(true) {
             let mut state = self.state.lock_irq();
             self.steering.stop(self.vector());
@@ -152,8 +165,8 @@ impl Line {
     }
 
     #[inline]
-    pub fn release(&self, bit: u32) {
-        self.update(|state| state.holders &= !bit);
+    pub fn acknowledge(&self, bit: u32) {
+        self.update(|state| state.unacknowledged &= !bit);
     }
 
     pub fn reroute(&self, route: Route) -> Result<(), Error> {
@@ -170,7 +183,8 @@ impl Line {
         };
         self.update(apply).ok_or(Error::NotFound)?;
         if route.delivery == Delivery::Lowest {
-            // Every CPU passes through the scheduler, which sets its TPR and steers the line.
+            // The grace period makes every CPU pass through the scheduler, which sets that CPU's
+            // task-priority register and steers the line.
             rcu::synchronize::<Kernel>();
             super::steer(&IrqGuard::enter());
         }
@@ -211,9 +225,9 @@ pub fn handle(vector: Vector, irq: &mut IrqGuard) {
     line.count(irq.cpu());
     let mut is_claimed = false;
     for action in line.actions.iter(&rcu::read::<Kernel>()) {
-        if action.holds_line {
-            // Before the handler, whose driver may acknowledge from another CPU at once.
-            line.update(|state| state.holders |= action.bit);
+        if action.masks_until_ack {
+            // This comes before the handler, because the driver may acknowledge at once from another CPU.
+            line.update(|state| state.unacknowledged |= action.bit);
         }
         is_claimed |= match &action.response {
             Response::Run(handler) => handler.handle(irq),

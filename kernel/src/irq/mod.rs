@@ -39,7 +39,7 @@ pub struct Route {
 }
 
 impl Route {
-    /// Refuses CPUs that are not online, and several that fixed delivery cannot address.
+    /// Fails if a CPU is not online, or if fixed delivery cannot address all the CPUs at once.
     pub fn new(delivery: Delivery, cpus: CpuSet) -> Result<Self, Error> {
         if cpus.is_empty() || !cpus::online().covers(cpus) {
             Err(Error::NoSuchCpu)
@@ -51,23 +51,23 @@ impl Route {
     }
 }
 
-/// What a handler asks for.
+/// The settings with which a handler is registered.
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
     /// The line.
     pub wiring: Wiring,
-    /// Its route, unless it is shared and has one already.
+    /// The line's route. It is ignored if the line is shared and has a route already.
     pub route: Route,
-    /// Whether up to 32 handlers that all say so may have the line.
+    /// Whether the line may be shared. Up to 32 handlers can share a line, if all of them set this.
     pub shared: bool,
     /// Whether a level-triggered line stays masked from each interrupt until
     /// [`Registration::acknowledge`], as it must for a driver in a thread.
     pub acknowledges: bool,
 }
 
-/// Runs in the interrupt, on any CPU of the route.
+/// An interrupt handler. It runs in interrupt context, on any CPU of the route.
 pub trait Handler: Sync {
-    /// Returns whether its device had raised the line.
+    /// Returns whether the handler's device had raised the line.
     fn handle(&self, irq: &mut IrqGuard) -> bool;
 }
 
@@ -77,7 +77,7 @@ impl<F: Fn(&mut IrqGuard) -> bool + Sync> Handler for F {
     }
 }
 
-/// A handler on a line. Dropping it sleeps until the handler is not running, and never will again.
+/// A handler on a line. Dropping it removes the handler, and sleeps until no CPU is running it.
 #[must_use = "the handler is removed when this is dropped"]
 pub struct Registration {
     vector: Vector,
@@ -85,7 +85,7 @@ pub struct Registration {
     bit: u32,
 }
 
-/// Adds a handler to a line, and unmasks that.
+/// Adds a handler to a line, and unmasks the line.
 pub fn register(request: &Request, handler: &'static dyn Handler) -> Result<Registration, Error> {
     add(request, Response::Run(handler))
 }
@@ -96,20 +96,20 @@ pub(crate) fn forward(request: &Request, signal: Signal) -> Result<Registration,
 }
 
 fn add(request: &Request, response: Response) -> Result<Registration, Error> {
-    let holds_line = request.acknowledges && request.wiring.trigger == Trigger::Level;
+    let masks_until_ack = request.acknowledges && request.wiring.trigger == Trigger::Level;
     set_up(|| {
         let vector =
             Line::find(request.wiring.gsi).map_or_else(|| Line::assign(request.wiring.gsi), Ok)?;
-        let bit = Line::at(vector).add(request, |bit| Action { response, bit, holds_line })?;
+        let bit = Line::at(vector).add(request, |bit| Action { response, bit, masks_until_ack })?;
         Ok(Registration { vector, bit })
     })
 }
 
 impl Registration {
-    /// Says that the device has been served, which unmasks the line once all its handlers have.
+    /// Reports that the device has been served. The line is unmasked once all its handlers have done so.
     #[inline]
     pub fn acknowledge(&self) {
-        Line::at(self.vector).release(self.bit);
+        Line::at(self.vector).acknowledge(self.bit);
     }
 }
 
@@ -119,13 +119,13 @@ impl Drop for Registration {
     }
 }
 
-/// Changes the route of a line that has handlers, without losing an interrupt. It also gives a line
-/// that stormed another chance.
+/// Changes the route of a line that has handlers, without losing an interrupt. It also unmasks a line
+/// that was masked because of an interrupt storm.
 pub fn reroute(gsi: Gsi, route: Route) -> Result<(), Error> {
     set_up(|| Line::at(Line::find(gsi).ok_or(Error::NotFound)?).reroute(route))
 }
 
-/// The first line from `gsi` on that has handlers.
+/// Describes the first line that has handlers and whose number is at least `gsi`.
 pub fn info_from(gsi: Gsi) -> Option<InterruptInfo> {
     let lines = vectors().map(Line::at).filter(|line| line.gsi() >= gsi && line.is_used());
     lines.min_by_key(|line| line.gsi())?.info()

@@ -1,5 +1,9 @@
-//! Lowest-priority delivery. Few controllers arbitrate by the task priorities that they are told, and
-//! QEMU's does not, so a line's one destination follows whichever of its CPUs runs the lowest thread.
+//! Lowest-priority delivery, which sends an interrupt to the CPU that runs the least urgent thread.
+//!
+//! An interrupt controller is meant to choose that CPU from the task priorities that the kernel gives
+//! it. Few controllers do, and QEMU's does not. So the kernel *steers* the line: it programs a single
+//! target CPU, and changes the target whenever another CPU of the route has a lower level. A CPU's
+//! *level* is the priority of the thread that it should be running.
 
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -13,19 +17,20 @@ use crate::base::Vector;
 use crate::sched::{self, Hooks};
 use crate::sync::IrqGuard;
 
-/// A bit for each vector that is steered, and has a choice of CPUs. It changes under `SETUP`.
+/// A bit for each steered vector whose route has several CPUs. It changes only under `SETUP`.
 static STEERED: [AtomicU64; VECTORS.div_ceil(64)] =
     [const { AtomicU64::new(0) }; VECTORS.div_ceil(64)];
 
-/// The lines with lowest-priority delivery, for whose sake the task priorities are kept.
+/// The number of lines with lowest-priority delivery. Task priorities are updated only if there are any.
 static LOWEST_LINES: AtomicU8 = AtomicU8::new(0);
 
-/// In place of a target, while a CPU chooses one and programs it.
+/// The value of `target` while a CPU is choosing a new target and programming the controller.
 const MOVING: u8 = u8::MAX;
 
-/// Written under the line's lock, and read without it to see whether that is worth taking.
+/// The steering state of one line. Writers hold the line's lock. Readers check it without the lock, to
+/// find out whether they need to take the lock at all.
 pub(super) struct Steering {
-    /// Empty unless the line is steered.
+    /// The CPUs of the route, or none if the line is not steered.
     cpus: AtomicU64,
     /// The CPU that the controller has been given, or [`MOVING`].
     target: AtomicU8,
@@ -36,7 +41,7 @@ impl Steering {
         Self { cpus: AtomicU64::new(0), target: AtomicU8::new(0) }
     }
 
-    /// Returns the first destination.
+    /// Begins to steer the line among `cpus`, and returns its first target.
     pub fn start(&self, vector: Vector, cpus: CpuSet) -> CpuId {
         let target = sched::lowest(cpus, CpuId::BOOT).expect("a route has a CPU");
         self.target.store(target.index() as u8, SeqCst);
@@ -61,7 +66,8 @@ impl Steering {
         sched::set_hook(Hooks::STEERING, lines != 0);
     }
 
-    /// Whether the line is settled, if it was before the level of `cpu` changed.
+    /// Whether the line still targets the lowest CPU after a change in the level of `cpu`. It assumes
+    /// that the target was right before that change.
     fn is_on_lowest_despite(&self, cpu: CpuId) -> bool {
         match self.target.load(SeqCst) {
             MOVING => false,
@@ -73,14 +79,14 @@ impl Steering {
         }
     }
 
-    /// A CPU of the route that is lower than `target`.
+    /// The lowest CPU of the route, if its level is below that of `target`.
     fn lower_than(&self, target: u8) -> Option<CpuId> {
         let target = CpuId::wrapping(target.into());
         sched::lowest(CpuSet::from_bits(self.cpus.load(SeqCst)), target)
             .filter(|&lowest| lowest != target)
     }
 
-    /// Whether the controller has the lowest CPU, and nobody is about to give it another.
+    /// Whether the controller targets the lowest CPU, and no CPU is about to change the target.
     fn is_on_lowest(&self) -> bool {
         let target = self.target.load(SeqCst);
         target != MOVING && self.lower_than(target).is_none()
@@ -88,9 +94,10 @@ impl Steering {
 
     /// Moves the line to the lowest CPU, under the line's lock.
     ///
-    /// The target reads `MOVING` from before the levels are read until the controller is written. So
-    /// whoever has changed a level and then finds a target can trust it: the controller has it, and any
-    /// later move sees the new level.
+    /// `target` holds `MOVING` from before the levels are read until after the controller is written.
+    /// Suppose that another CPU changes a level and then reads `target`. If it sees `MOVING`, it takes
+    /// the lock and checks again. If it sees a CPU, the controller really targets that CPU, and any later
+    /// move will see the new level.
     fn retarget(&self, pin: &mut Pin) {
         let old = self.target.swap(MOVING, SeqCst);
         let new = self.lower_than(old).inspect(|&cpu| pin.retarget(cpu));
@@ -98,7 +105,7 @@ impl Steering {
     }
 }
 
-/// Follows a change in a CPU's level. On return, every steered line has been moved as that demands.
+/// Reacts to a change in any CPU's level. On return, every steered line targets its lowest CPU.
 pub fn steer(irq: &IrqGuard) {
     set_task_priority(sched::level(irq.cpu()));
     move_lines(Steering::is_on_lowest, irq);

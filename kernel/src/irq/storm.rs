@@ -1,6 +1,7 @@
-//! Telling a line that storms from one that is busy.
+//! Detects interrupt storms, without mistaking a busy line for one.
 //!
-//! Each interrupt runs up a debt, which time pays off. A line whose debt reaches [`LIMIT`] is masked.
+//! Each line has a leaky bucket that is measured in microseconds. Every interrupt adds its cost to the
+//! bucket, and the bucket drains in real time. A line whose bucket exceeds [`LIMIT`] is masked.
 
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -14,12 +15,12 @@ use crate::base::Vector;
 use crate::sync::{IrqGuard, SpinLock, Tasklet};
 use crate::time;
 
-// In microseconds. A line can keep up one interrupt per price for ever.
-const PRICE_UNCLAIMED: u32 = 5_000;
-const PRICE_LEVEL: u32 = 50;
-const PRICE_EDGE: u32 = 5;
+// The cost of one interrupt, in microseconds. A line may interrupt at that interval indefinitely.
+const COST_UNCLAIMED: u32 = 5_000;
+const COST_LEVEL: u32 = 50;
+const COST_EDGE: u32 = 5;
 const LIMIT: u64 = 5_000_000;
-/// The clock is read only when this much has come together.
+/// Costs go into the bucket in batches of this size, so that most interrupts need not read the clock.
 const BATCH: u32 = 5_000;
 
 static UNREPORTED: [AtomicBool; VECTORS] = [const { AtomicBool::new(false) }; VECTORS];
@@ -30,47 +31,47 @@ static REPORTER: Tasklet = Tasklet::new(|| {
 });
 
 pub(super) struct RateLimit {
-    /// That of an interrupt which a handler claims.
-    price: AtomicU32,
-    /// `Relaxed`: only a sum, which pairs with nothing.
-    unbooked: AtomicU32,
-    /// When the debt will have been paid, in microseconds.
-    paid_at: SpinLock<u64>,
+    /// The cost of an interrupt that a handler claims.
+    cost: AtomicU32,
+    /// The costs that are not yet in the bucket. `Relaxed`: it is only a sum, and pairs with nothing.
+    pending: AtomicU32,
+    /// When the bucket will be empty, in microseconds since boot.
+    empty_at: SpinLock<u64>,
 }
 
 impl RateLimit {
     pub const fn new() -> Self {
         Self {
-            price: AtomicU32::new(PRICE_EDGE),
-            unbooked: AtomicU32::new(0),
-            paid_at: SpinLock::new(0).named("interrupt rate"),
+            cost: AtomicU32::new(COST_EDGE),
+            pending: AtomicU32::new(0),
+            empty_at: SpinLock::new(0).named("interrupt rate"),
         }
     }
 
     pub fn set_trigger(&self, trigger: Trigger) {
-        self.price.store(if trigger == Trigger::Level { PRICE_LEVEL } else { PRICE_EDGE }, SeqCst);
+        self.cost.store(if trigger == Trigger::Level { COST_LEVEL } else { COST_EDGE }, SeqCst);
     }
 
     pub fn reset(&self) {
-        *self.paid_at.lock_irq() = 0;
+        *self.empty_at.lock_irq() = 0;
     }
 
     /// Counts an interrupt, and returns whether the line storms.
     #[inline(always)]
     pub fn add(&self, is_claimed: bool, irq: &IrqGuard) -> bool {
-        let price = if is_claimed { self.price.load(SeqCst) } else { PRICE_UNCLAIMED };
-        self.unbooked.fetch_add(price, Relaxed) + price >= BATCH && self.book(time::now(), irq)
+        let cost = if is_claimed { self.cost.load(SeqCst) } else { COST_UNCLAIMED };
+        self.pending.fetch_add(cost, Relaxed) + cost >= BATCH && self.fill_bucket(time::now(), irq)
     }
 
     #[cold]
-    fn book(&self, now: Instant, irq: &IrqGuard) -> bool {
-        let (now, mut paid_at) = (now.as_nanos() / 1000, self.paid_at.lock_in(irq));
-        *paid_at = paid_at.max(now) + u64::from(self.unbooked.swap(0, Relaxed));
-        *paid_at - now > LIMIT
+    fn fill_bucket(&self, now: Instant, irq: &IrqGuard) -> bool {
+        let (now, mut empty_at) = (now.as_nanos() / 1000, self.empty_at.lock_in(irq));
+        *empty_at = empty_at.max(now) + u64::from(self.pending.swap(0, Relaxed));
+        *empty_at - now > LIMIT
     }
 }
 
-/// Has the storm logged, once interrupts are on again.
+/// Schedules a tasklet that logs the storm once interrupts are on again.
 pub(super) fn report(vector: Vector) {
     UNREPORTED[vector.index()].store(true, SeqCst);
     REPORTER.schedule();

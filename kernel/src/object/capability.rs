@@ -19,7 +19,7 @@ pub enum Object {
     Doorbell(Ref<Doorbell>),
 }
 
-/// Dropping one may sleep.
+/// An object, and the rights that its holder has to it. Dropping a capability may sleep.
 pub struct Capability {
     object: Object,
     rights: Rights,
@@ -66,7 +66,8 @@ impl Capability {
         if self.rights.contains(rights) { Ok(()) } else { Err(Error::Denied) }
     }
 
-    /// A copy with the same rights or fewer. A thread has one handle, which its locks' words name.
+    /// Makes a copy with the same rights or fewer. A thread's capability cannot be copied: a lock word
+    /// names its owner by handle, so each thread must have exactly one.
     pub fn duplicate(&self, rights: Rights) -> Result<Self, Error> {
         if self.is_thread() {
             return Err(Error::BadHandle);

@@ -65,7 +65,8 @@ impl Process {
         Ok(Some(Capability::new(object, rights | Rights::TRANSFER)))
     }
 
-    /// An interrupt on the online CPUs of `route`, or on the process's default ones.
+    /// Creates an interrupt object that is routed to the online CPUs of `route`. If `route` names no
+    /// CPUs, the process's own are used.
     pub fn interrupt(
         &'static self,
         wiring: Wiring,
@@ -81,12 +82,12 @@ impl Process {
             .map(Object::Interrupt)
     }
 
-    /// Whether it has been granted the device.
+    /// Whether the process has been granted the device.
     pub fn drives(&self, device: Device) -> bool {
         self.spec.grants.contains(&Grant::Device(device))
     }
 
-    /// Whether it drives the console, and so shows the log.
+    /// Whether the process drives the console, and therefore shows the log.
     pub fn is_console(&self) -> bool {
         self.drives(Device::Console)
     }

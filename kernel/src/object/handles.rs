@@ -16,24 +16,25 @@ use crate::mm::{Account, PagedArray};
 use crate::sync::{IrqGuard, Mutex, SpinLock};
 
 const SLOTS_PER_PAGE: usize = PagedArray::<SpinLock<Slot>, 0>::PER_PAGE;
-/// The low bits of a handle are its slot. Those from here up count the slot's occupants, from 1.
+/// The low bits of a handle are the index of its slot. The bits from this one up are a generation, which
+/// starts at 1 and rises each time the slot is freed. A stale handle therefore matches nothing.
 const GENERATION: u32 = Handle::LIMIT as u32;
 
-const ONE_CLOSURE: u64 = 1 << 32;
+const ONE_CLOSE: u64 = 1 << 32;
 
 struct Slot {
-    /// The handle of its present occupant, or of its next.
+    /// The handle of the capability in this slot. In a free slot, the handle that the next will get.
     handle: u32,
-    /// In a free slot, the one that was freed after it.
+    /// In a free slot, the index of the next slot in the free list.
     next_free: u16,
     capability: Option<Capability>,
 }
 
-/// The free slots are used oldest first, so that a generation takes long to come round.
+/// The free list. Slots are reused oldest first, so that a slot's generation takes long to wrap around.
 #[derive(Default)]
-struct Vacancies {
+struct FreeSlots {
     /// The slots from here on have never been used.
-    untouched: usize,
+    never_used: usize,
     first_and_last: Option<(u16, u16)>,
     /// How many slots are in use.
     taken: usize,
@@ -42,17 +43,17 @@ struct Vacancies {
 pub struct Handles {
     slots: PagedArray<SpinLock<Slot>, { Handle::LIMIT / SLOTS_PER_PAGE }>,
     /// The high half counts the handles that have been closed.
-    closures: AtomicU64,
-    vacancies: Mutex<Vacancies>,
+    close_count: AtomicU64,
+    free_slots: Mutex<FreeSlots>,
 }
 
 impl Handles {
     pub fn new(account: &'static Account) -> Self {
-        let vacancies = Mutex::new(Vacancies::default()).named("handles");
-        Self { slots: PagedArray::new(account), closures: AtomicU64::new(ONE_CLOSURE), vacancies }
+        let free_slots = Mutex::new(FreeSlots::default()).named("handles");
+        Self { slots: PagedArray::new(account), close_count: AtomicU64::new(ONE_CLOSE), free_slots }
     }
 
-    /// Shows `work` the slot that the low bits of a handle name, under its lock.
+    /// Locks the slot that the low bits of `handle` name, and calls `work` on it.
     #[inline(always)]
     fn with_slot<R>(
         &self,
@@ -64,14 +65,15 @@ impl Handles {
         work(&mut slot.lock_in(irq))
     }
 
-    /// The handle, and above it a number that changes whenever any handle is closed. For as long as a
-    /// key stays the same, so does what was found behind the handle after it was taken.
+    /// A key under which the result of looking up `handle` can be cached. It combines the handle with
+    /// the number of handles closed so far. Take the key before the look-up. The result is then valid
+    /// for as long as this function returns the same key.
     #[inline(always)]
     pub fn key(&self, handle: u32) -> u64 {
-        self.closures.load(SeqCst) | u64::from(handle)
+        self.close_count.load(SeqCst) | u64::from(handle)
     }
 
-    /// Shows `inspect` the capability behind a handle, under the slot's lock.
+    /// Calls `inspect` on the capability behind a handle, under the slot's lock.
     #[inline(always)]
     pub fn with<R>(
         &self,
@@ -90,7 +92,7 @@ impl Handles {
         )
     }
 
-    /// [`with`](Self::with), where interrupts are on and the handle comes straight from a register.
+    /// Like [`with`](Self::with), for a caller that has interrupts on and a handle from a register.
     pub fn get<R>(
         &self,
         handle: u64,
@@ -99,21 +101,21 @@ impl Handles {
         self.with(handle.try_into().map_err(|_| Error::BadHandle)?, &IrqGuard::enter(), inspect)
     }
 
-    /// Returns the number of a slot that is now the caller's. It fails if `limit` slots are in use.
-    fn take_vacancy(&self, limit: usize) -> Result<u32, Error> {
-        let mut vacancies = self.vacancies.lock();
-        if vacancies.taken >= limit {
+    /// Reserves a free slot, and returns its index. It fails if `limit` slots are in use.
+    fn reserve_slot(&self, limit: usize) -> Result<u32, Error> {
+        let mut free_slots = self.free_slots.lock();
+        if free_slots.taken >= limit {
             return Err(Error::TableFull);
         }
-        let index = vacancies.untouched;
-        // A page that is paid for is used up before any slot is used again.
+        let index = free_slots.never_used;
+        // Never-used slots in the last page come first, then freed slots, and only then a new page.
         if let Some((first, last)) =
-            vacancies.first_and_last.filter(|_| index.is_multiple_of(SLOTS_PER_PAGE))
+            free_slots.first_and_last.filter(|_| index.is_multiple_of(SLOTS_PER_PAGE))
         {
             let next =
                 self.with_slot(first.into(), &IrqGuard::enter(), |slot| Ok(slot.next_free))?;
-            vacancies.first_and_last = (first != last).then_some((next, last));
-            vacancies.taken += 1;
+            free_slots.first_and_last = (first != last).then_some((next, last));
+            free_slots.taken += 1;
             return Ok(first.into());
         }
         if index.is_multiple_of(SLOTS_PER_PAGE) {
@@ -123,13 +125,13 @@ impl Handles {
                 SpinLock::new(slot).named("handle")
             })?;
         }
-        vacancies.untouched += 1;
-        vacancies.taken += 1;
+        free_slots.never_used += 1;
+        free_slots.taken += 1;
         Ok(index as u32)
     }
 
     fn fill(&self, limit: usize, make: impl FnOnce(u32) -> Capability) -> Result<u32, Error> {
-        self.with_slot(self.take_vacancy(limit)?, &IrqGuard::enter(), |slot| {
+        self.with_slot(self.reserve_slot(limit)?, &IrqGuard::enter(), |slot| {
             slot.capability = Some(make(slot.handle));
             Ok(slot.handle)
         })
@@ -140,18 +142,18 @@ impl Handles {
         self.insert_with(|_| capability)
     }
 
-    /// Inserts a capability that has come in a message. Those never take the last slots, so whatever
-    /// a process has been sent, it can still open its grants.
+    /// Inserts a capability that has arrived in a message. Such capabilities never take the last
+    /// [`MAX_GRANTS`] slots, so that no sender can keep a process from opening its grants.
     pub fn insert_received(&self, capability: Capability) -> Result<u32, Error> {
         self.fill(Handle::LIMIT - MAX_GRANTS, |_| capability)
     }
 
-    /// Inserts what `make` returns, which is told the handle. It must not sleep.
+    /// Calls `make` with the new handle, and inserts the result. `make` must not sleep.
     pub fn insert_with(&self, make: impl FnOnce(u32) -> Capability) -> Result<u32, Error> {
         self.fill(Handle::LIMIT, make)
     }
 
-    /// Closes a handle, if it is a thread's exactly when `is_thread`.
+    /// Closes a handle. It fails unless `is_thread` says correctly whether the handle names a thread.
     pub fn close(&self, handle: u64, is_thread: bool) -> Result<(), Error> {
         let handle = u32::try_from(handle).map_err(|_| Error::BadHandle)?;
         let capability = self.with_slot(handle, &IrqGuard::enter(), |slot| {
@@ -160,7 +162,7 @@ impl Handles {
             let (held, next) = (held.ok_or(Error::BadHandle)?, handle + GENERATION);
             slot.handle =
                 if next & LOCK_CONTENDED == 0 { next } else { next - LOCK_CONTENDED + GENERATION };
-            self.closures.fetch_add(ONE_CLOSURE, SeqCst);
+            self.close_count.fetch_add(ONE_CLOSE, SeqCst);
             Ok(held)
         })?;
         if let Ok(endpoint) = capability.endpoint(Rights::READ) {
@@ -168,20 +170,20 @@ impl Handles {
         }
         drop(capability);
 
-        let (index, mut vacancies) = ((handle % GENERATION) as u16, self.vacancies.lock());
-        let (first, last) = vacancies.first_and_last.unwrap_or((index, index));
+        let (index, mut free_slots) = ((handle % GENERATION) as u16, self.free_slots.lock());
+        let (first, last) = free_slots.first_and_last.unwrap_or((index, index));
         self.with_slot(last.into(), &IrqGuard::enter(), |slot| {
             slot.next_free = index;
             Ok(())
         })?;
-        vacancies.first_and_last = Some((first, index));
-        vacancies.taken -= 1;
+        free_slots.first_and_last = Some((first, index));
+        free_slots.taken -= 1;
         Ok(())
     }
 
-    /// Drops every capability, and frees the table. The process has no threads.
+    /// Drops every capability, and frees the table. The process must have no threads.
     pub fn clear(&self) {
-        *self.vacancies.lock() = Vacancies::default();
+        *self.free_slots.lock() = FreeSlots::default();
         self.slots.clear();
     }
 }

@@ -1,4 +1,4 @@
-//! An interrupt line as a driver holds it.
+//! The object behind a driver's capability to an interrupt line.
 
 use pawl_abi::Error;
 use spin::Once;
@@ -9,7 +9,7 @@ use crate::irq::{self, Registration, Request};
 use crate::mm::{Account, Ref};
 use crate::sync::Mutex;
 
-/// Dropping it may sleep.
+/// A right to handle one line. Dropping it removes the handler, which may sleep.
 pub struct Interrupt {
     request: Request,
     binding: Once<Registration>,
@@ -27,7 +27,7 @@ impl Interrupt {
         Ref::new(Self { request, binding: Once::new(), binder: Mutex::new(()) }, account)
     }
 
-    /// Has each interrupt send `signal`.
+    /// Registers a handler that sends `signal` for each interrupt.
     pub fn bind(&self, signal: Signal) -> Result<(), Error> {
         let _binder = self.binder.lock();
         if self.binding.is_completed() {
@@ -38,7 +38,7 @@ impl Interrupt {
         Ok(())
     }
 
-    /// It may sleep.
+    /// Reports that the driver has served its device, so that the line can be unmasked. It may sleep.
     pub fn acknowledge(&self) -> Result<(), Error> {
         // The first interrupt can wake another thread of the driver before `bind` has finished.
         let once_bound = || {

@@ -8,7 +8,9 @@ mod keeper;
 mod loader;
 mod process;
 mod region;
+mod start;
 mod system;
+mod teardown;
 mod user_thread;
 mod watchdog;
 

@@ -1,11 +1,11 @@
-//! Memory as a capability names it.
+//! The object behind a capability to shared memory or to a device's registers.
 
 use pawl_abi::Error;
 
 use crate::ipc::Doorbells;
 use crate::mm::{Account, Memory, Ref};
 
-/// Memory that processes can map. If it is RAM, they can also wake each other through its doorbells.
+/// Memory that processes can map. A region of RAM also has doorbells, with which they wake each other.
 #[derive(Clone)]
 pub struct Region {
     pub memory: Ref<Memory>,

@@ -1,4 +1,4 @@
-//! The system in the boot image.
+//! The processes, services and shared regions that the boot image declares.
 
 use alloc::vec::Vec;
 
@@ -14,9 +14,9 @@ use crate::upcall::Upcalls;
 
 pub struct System {
     pub processes: Vec<Process>,
-    /// The manifest, as the image has it.
+    /// The encoded manifest, as it is stored in the image.
     pub manifest: &'static [u8],
-    /// The supervisor's.
+    /// Signals the supervisor when a process ends that no keeper is watching.
     pub process_ended: Subscription,
     services: Vec<(&'static str, Ref<Endpoint>)>,
     regions: Vec<(&'static str, Region)>,
@@ -43,7 +43,7 @@ impl System {
             for grant in &spec.grants {
                 if let Grant::Serve(name) = *grant {
                     let endpoint = Endpoint::new(process.threads, Some(name), kernel)?;
-                    // The kernel's own, so that a service outlives its server.
+                    // The kernel holds a receive right of its own, so that a service outlives its server.
                     endpoint.add_receive_right();
                     endpoint.set_stopped(!spec.autostart);
                     services.push((name, endpoint));

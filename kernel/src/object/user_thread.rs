@@ -12,19 +12,19 @@ use crate::mm::Ref;
 use crate::sched::{self, NewThread, Owner, Spec, Thread};
 use crate::sync::IrqGuard;
 
-// Whichever of these comes second closes the thread's handle.
+// The bits of `exit_flags`. The thread's handle closes once both are set.
 const EXITING: u8 = 1;
 const DETACHED: u8 = 2;
 
-/// What a thread has for running a process's code.
+/// The part of a thread that ties it to a process.
 #[derive(Default)]
 pub struct UserThread {
     /// `None` for a kernel thread, as is `entry`.
     process: Option<&'static Process>,
     pub entry: Option<Entry>,
-    fate: AtomicU8,
-    /// Whether it is some process's [keeper](super::keeper) for good.
-    pub(super) is_watching: AtomicBool,
+    exit_flags: AtomicU8,
+    /// Whether the thread is the permanent [keeper](super::keeper) of some process.
+    pub(super) is_permanent_keeper: AtomicBool,
 }
 
 /// Where a thread begins in user mode.
@@ -34,12 +34,12 @@ pub struct Entry {
     pub address: VirtAddr,
     pub stack_top: VirtAddr,
     pub argument: u64,
-    /// Whether it is the thread with which the process starts.
+    /// Whether this is the first thread of the process.
     pub is_first: bool,
 }
 
 impl UserThread {
-    /// Its process, which it must have.
+    /// The thread's process. It panics for a kernel thread.
     #[inline(always)]
     pub fn process(&self) -> &'static Process {
         #[cold]
@@ -55,17 +55,17 @@ impl UserThread {
     }
 
     pub fn is_exiting(&self) -> bool {
-        self.fate.load(SeqCst) & EXITING != 0
+        self.exit_flags.load(SeqCst) & EXITING != 0
     }
 }
 
-/// Makes a thread's handle close when it exits. The caller is a thread of the same process.
+/// Makes a thread's handle close when the thread exits. The caller is a thread of the same process.
 pub fn detach(thread: &Thread) {
-    meet_fate(thread, DETACHED);
+    set_exit_flag(thread, DETACHED);
 }
 
-fn meet_fate(thread: &Thread, fate: u8) {
-    if thread.user.fate.fetch_or(fate, SeqCst) | fate == EXITING | DETACHED {
+fn set_exit_flag(thread: &Thread, flag: u8) {
+    if thread.user.exit_flags.fetch_or(flag, SeqCst) | flag == EXITING | DETACHED {
         _ = current_process().handles.close(thread.ipc.futex.handle().into(), true);
     }
 }
@@ -77,7 +77,7 @@ pub fn current_process() -> &'static Process {
 }
 
 impl Process {
-    /// A thread that is yet to be started, the turnstile that it brings, and its handle.
+    /// Creates a thread without starting it. Also returns the thread's turnstile and its handle.
     pub(super) fn new_thread(
         &'static self,
         process_id: u32,
@@ -113,10 +113,10 @@ pub fn exit_thread() -> ! {
     let (thread, process) = (sched::current(), current_process());
     process.prepare_exit();
     thread.ipc.close(&mut IrqGuard::enter());
-    // Before its handle can close, and so come to name another thread.
+    // This comes before the handle can close, because a closed handle may be reused for another thread.
     process.futexes.dismiss_thread();
-    meet_fate(&thread, EXITING);
+    set_exit_flag(&thread, EXITING);
     sched::become_keeper(None);
-    process.note_exit();
+    process.count_exit();
     sched::exit(&process.reaper)
 }

@@ -1,5 +1,5 @@
-//! A process's watchdog. The kernel keeps the time of the last check-in, so that it outlasts a restart
-//! of the supervisor, and the supervisor says when to look at it.
+//! A process's watchdog. The kernel stores the time of the last check-in, so that the time survives a
+//! restart of the supervisor. The kernel runs no timer for it: the supervisor asks for each check.
 
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -11,18 +11,20 @@ use crate::sync::PreemptGuard;
 use crate::time;
 
 impl Process {
-    /// Begins a new period.
+    /// Restarts the watchdog's period.
     pub fn check_in(&self) {
-        // A thread that was preempted here would put an old time in place of a sibling's newer one.
+        // If this thread were preempted here, it could overwrite a sibling's newer time with an old one.
         let _preemption = PreemptGuard::enter();
         self.checked_in.store(time::now().as_nanos(), SeqCst);
     }
 
-    /// Ends it if a whole period has passed without a check-in. Returns when that can next be so.
+    /// Ends the process if a whole period has passed without a check-in. Returns the earliest time at
+    /// which the watchdog can next expire.
     pub fn check_watchdog(&self) -> Result<Instant, Error> {
         let (period, now) = (self.spec.watchdog().ok_or(Error::NotFound)?, time::now().as_nanos());
-        // The lock keeps the next run from starting while this one's threads are killed. Whoever has
-        // it is starting or stopping the process, and is not to be hurried by the caller's priority.
+        // The lock keeps the next run from starting while this run's threads are killed. If the lock is
+        // taken, a keeper is starting or stopping the process. Waiting would lend that keeper the
+        // caller's priority, so the check is skipped.
         if let Some(_control) = self.control.try_lock()
             && self.state() == ProcessState::Running
         {

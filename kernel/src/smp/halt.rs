@@ -1,7 +1,8 @@
 //! Halting a CPU that waits for a spinlock, and kicking it when its turn comes.
 //!
-//! The waiter announces itself and then reads the word; the kicker has written the word and then looks
-//! for waiters. With a full fence between on each side, one sees the other.
+//! A *kick* is an interrupt that only ends the halt. No kick is lost: the waiter announces itself and
+//! then reads the lock word, while the releasing CPU writes the lock word and then looks for waiters.
+//! Each has a full fence between its two steps, so at least one of them sees the other's write.
 
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, fence};
@@ -14,12 +15,13 @@ use crate::sync::{IrqGuard, PerCpu};
 use crate::{arch, preempt};
 
 static HALTED: AtomicU64 = AtomicU64::new(0);
-/// The address of the word that each halts on. The first kicker clears it.
+/// The address of the lock word for which each CPU has halted. The first kick clears it.
 static WORDS: PerCpu<AtomicUsize> = per_cpu!(AtomicUsize::new(0));
 
+/// Halts this CPU if `word` holds `value`. It may return early, so the caller checks the word again.
 pub fn halt_while(word: &AtomicU32, value: u32) {
     let context = preempt::context();
-    // Returning from the kick's interrupt would let the next NMI in.
+    // An NMI handler only spins, because the return from a kick's interrupt would unblock further NMIs.
     if context.in_nmi() {
         return core::hint::spin_loop();
     }
@@ -37,6 +39,7 @@ pub fn halt_while(word: &AtomicU32, value: u32) {
     HALTED.fetch_and(!me, SeqCst);
 }
 
+/// Wakes every CPU that has halted for `word`, and returns whether there was any.
 #[inline(never)]
 pub fn kick(word: *const AtomicU32) -> bool {
     fence(SeqCst);

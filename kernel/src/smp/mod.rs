@@ -1,4 +1,4 @@
-//! What one CPU asks of another: to run a function, to stand still, or to look at a spinlock again.
+//! Requests from one CPU to others: to run a function, to pause, or to check a spinlock again.
 
 mod call;
 mod halt;

@@ -1,4 +1,4 @@
-//! Ports, interrupts, and the capabilities that a bus driver makes for others.
+//! I/O ports, interrupts, and the capabilities that a bus driver makes for others.
 
 use pawl_abi::image::Route;
 use pawl_abi::{CpuSet, Delivery, Error, Gsi, Privileges, Rights};
@@ -56,10 +56,11 @@ pub fn route(gsi: u64, mode: u64, cpus: u64) -> Status {
     irq::reroute(Gsi(narrow(gsi)?), irq::Route::new(delivery(mode)?, CpuSet::from_bits(cpus))?)
 }
 
-/// The process for which a bus driver makes a capability: the one whose call it is serving, if any.
+/// The process for which a bus driver makes a capability: the client whose call the driver is serving,
+/// or else the driver itself.
 ///
-/// That process pays for the object, which lasts for as long as it keeps the capability. If the bus
-/// driver paid, one client that leaks could use up the quota on which all the others depend.
+/// That process pays for the object, which exists for as long as the process keeps the capability. If
+/// the bus driver paid, one client that leaks could use up the quota on which all the others depend.
 fn bus_client() -> Result<&'static Process, Error> {
     current_process().require(Privileges::BUS)?;
     let client = Task::with_client(&IrqGuard::enter(), |task| Thread::of(task).user.process());

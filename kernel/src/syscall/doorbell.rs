@@ -7,13 +7,13 @@ use crate::ipc::Doorbell;
 use crate::mm::Ref;
 use crate::object::{Capability, Object, current_process};
 
-pub fn open(memory: u64, side: u64) -> Result<u64, Error> {
+pub fn open(memory: u64, index: u64) -> Result<u64, Error> {
     let (process, rights) = (current_process(), Rights::READ | Rights::WRITE);
     let pair = process
         .handles
         .get(memory, |held| held.memory(rights)?.doorbells.clone().ok_or(Error::BadHandle))?;
-    let doorbell = Doorbell::open(pair, narrow(side)?, process.account)?;
-    // It cannot be sent, so the side is free again once this process has ended.
+    let doorbell = Doorbell::open(pair, narrow(index)?, process.account)?;
+    // The capability cannot be transferred, so the doorbell is free again once this process has ended.
     process.handles.insert(Capability::new(Object::Doorbell(doorbell), rights)).map(u64::from)
 }
 

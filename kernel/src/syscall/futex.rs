@@ -1,4 +1,4 @@
-//! The contended halves of the process's locks. Slot 0 is the address of the lock's word.
+//! The slow paths of user-mode locks, for when they are contended. Slot 0 is the lock word's address.
 
 use pawl_abi::Error;
 

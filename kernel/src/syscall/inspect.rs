@@ -12,7 +12,8 @@ use crate::mm::{self, UserAddr, frame};
 use crate::object::{current_process, system};
 use crate::{arch, irq, sched};
 
-/// Returns the whole length of the answer, and the cursor of the next.
+/// Writes one answer to the buffer. Returns the answer's full length, even if the buffer is shorter, and
+/// the cursor with which to ask for the next answer.
 pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(u64, u64), Error> {
     let (process, topic) =
         (current_process(), Topic::from_raw(topic).ok_or(Error::InvalidArgument)?);

@@ -1,9 +1,9 @@
 //! The system calls, which [`pawl_abi::syscall`] specifies. Each checks all its arguments before it
 //! changes anything.
 //!
-//! A call arrives with interrupts off. The *quick* ones, which take a bounded number of steps, keep
-//! them off. The others run with interrupts on, and can be preempted. So does a write to a port for
-//! which all CPUs must stand still.
+//! A call arrives with interrupts off. The *quick* calls take a bounded number of steps, and keep
+//! interrupts off. The *slow* calls run with interrupts on, and can be preempted. One quick call also
+//! turns them on: a write to an I/O port during which all other CPUs must pause.
 
 pub mod device;
 mod doorbell;
@@ -28,7 +28,7 @@ pub type Status = Result<(), Error>;
 pub fn dispatch_slow(number: u64, slots: &Slots, irq: &mut IrqGuard) -> Status {
     let call = Call::from_raw(number).ok_or(Error::UnknownCall)?;
     irq.suspend(|| match slow(call, slots) {
-        // Threads that have ended hold their memory until they are reaped.
+        // Threads that have ended hold their memory until they are reaped, so reap them and try again.
         Err(Error::OutOfMemory | Error::QuotaExceeded | Error::TableFull)
             if current_process().reaper.reap() =>
         {
@@ -86,7 +86,7 @@ fn slow(call: Call, slots: &Slots) -> Status {
     }
 }
 
-/// An argument as a narrower number.
+/// Converts an argument to a narrower integer type, if it fits.
 #[inline(always)]
 fn narrow<T: TryFrom<u64>>(argument: u64) -> Result<T, Error> {
     argument.try_into().map_err(|_| Error::InvalidArgument)
@@ -97,7 +97,7 @@ fn handle(argument: u64) -> Result<u32, Error> {
     argument.try_into().map_err(|_| Error::BadHandle)
 }
 
-/// Every wait of a process's thread ends when that is killed.
+/// A wait until `deadline`. Like every wait in a system call, it also ends if the thread is killed.
 #[inline(always)]
 fn until(deadline: u64) -> Wait {
     Wait::until(Instant::from_nanos(deadline)).interruptible()

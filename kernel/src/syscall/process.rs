@@ -1,4 +1,4 @@
-//! The calling process, and with privileges the others and the machine.
+//! Calls about the calling process, and privileged calls that control other processes or the machine.
 
 use log::Level;
 use pawl_abi::image::MAX_NAME;
@@ -36,7 +36,7 @@ pub fn log(level: u64, address: u64, length: u64) -> Status {
     let text = &mut buffer[..length.min(LOG_BYTES as u64) as usize];
     UserAddr(address).read_bytes(text)?;
     record.extend(text);
-    // The supervisor reports on others, and its own priority says nothing of theirs.
+    // The supervisor logs about other processes, so its own priority does not say how urgent a record is.
     if !current_process().is_supervisor() {
         record.priority = crate::sched::current().priority();
     }
@@ -61,7 +61,7 @@ pub fn duplicate(handle: u64, rights: u64) -> Result<u64, Error> {
 
 pub fn power_off() -> Status {
     current_process().require(Privileges::POWER)?;
-    diag::report_uncleared();
+    diag::report_pending_failures();
     shutdown::power_off()
 }
 

@@ -83,7 +83,7 @@ pub fn exit(stack: u64) -> ! {
     exit_thread()
 }
 
-/// The thread has to run in order to exit, so it gets every CPU of its process.
+/// Kills a thread. The thread has to run in order to exit, so it may then use every CPU of its process.
 pub fn kill(handle: u64) -> Status {
     let thread = find(handle)?;
     thread.kill();
@@ -100,7 +100,7 @@ pub fn join(handle: u64, deadline: u64) -> Status {
     } else {
         deadlock::join(&thread, until(deadline))?;
     }
-    // Another joiner, or a detach, may have closed it.
+    // Another joiner, or a detach, may have closed the handle already.
     _ = current_process().handles.close(handle, true);
     Ok(())
 }

@@ -6,10 +6,11 @@ use crate::arch::clock::{ticks, ticks_per_second};
 use crate::base::cmdline;
 use crate::sync::SeqLock;
 
-/// The tick count at time zero, and the nanoseconds in a tick with 32 bits after the point.
+/// The tick count at time zero, and the nanoseconds per tick as a 32.32 fixed-point number.
 static SCALE: SeqLock<2> = SeqLock::new([0, 0]);
 
-/// Starts the clock at zero, or at `uptime=SECONDS`, which shows how a system copes with its old age.
+/// Starts the clock at zero. The option `uptime=SECONDS` starts it later, to test a system as if it had
+/// been running for that long.
 pub fn init() {
     let head_start =
         u64::from(cmdline::number::<u32>("uptime").unwrap_or(0)).saturating_mul(ticks_per_second());
@@ -37,13 +38,13 @@ pub fn now() -> Instant {
     now_inline()
 }
 
-/// [`now`], for the paths on which a call would show.
+/// [`now`] without the cost of a call, for hot paths.
 #[inline(always)]
 pub fn now_inline() -> Instant {
     read(SCALE.read())
 }
 
-/// The time, for a caller that may be an NMI handler.
+/// The time, for a caller that may be an NMI handler. It is `None` while the scale is being written.
 pub fn try_now() -> Option<Instant> {
     SCALE.try_read().map(read)
 }

@@ -26,7 +26,7 @@ pub fn sleep_for(duration: Duration) {
 /// Sleeps until `deadline`, unless the thread is killed.
 #[inline(always)]
 pub fn sleep_interruptibly(deadline: Instant, irq: &mut IrqGuard) -> Result<(), WaitError> {
-    // Nobody else knows this queue.
+    // No other thread knows this wait queue, so only the deadline or a kill can end the wait.
     let queue = WaitLock::new(Order::Fifo, ()).tagged(WaitKind::Sleep as u8);
     let wait = Wait::until(deadline).interruptible();
     match queue.lock(irq).wake_and_wait(None, wait, 0) {

@@ -1,4 +1,4 @@
-//! Where the port enters the kernel after boot.
+//! The functions that the port calls for each interrupt, fault and system call.
 
 mod system_call;
 
@@ -50,7 +50,7 @@ pub unsafe fn interrupt(interrupt: Interrupt, from_user: bool) {
                     end_of_interrupt();
                 }
                 Interrupt::Timer => {
-                    // First, so that devices get in between one expiry and the next.
+                    // This comes first, so that devices can interrupt between one timer and the next.
                     end_of_interrupt();
                     sched::expire_timers(&mut irq);
                 }
@@ -85,7 +85,7 @@ fn receive(ipi: Ipi, irq: &IrqGuard) {
     }
 }
 
-/// Ends the process whose thread faulted, on `address` if the fault has one.
+/// Ends the process whose thread has faulted. `address` is the faulting address, if the fault has one.
 ///
 /// # Safety
 /// The CPU must have come from user mode to the thread's stack, and masked interrupts.
@@ -95,7 +95,7 @@ pub unsafe fn user_fault(cause: Cause, address: Option<VirtAddr>, registers: &Re
     let process = object::current_process();
     let is_overflow = address.is_some_and(|address| process.space.is_below_stack(address));
     let cause = if is_overflow { Cause::StackOverflow } else { cause };
-    // First, so that the log has it before anything can react to the end.
+    // Report first, so that the fault is in the log before anything reacts to the end of the process.
     if process.state() == ProcessState::Running {
         diag::report_fault(cause, registers);
         diag::report_quota(process);
@@ -116,7 +116,7 @@ pub fn nmi() {
     preempt::as_nmi(nmi::handle_nmi);
 }
 
-/// Reports a fault in the kernel, on `address` if it has one, and stops the machine.
+/// Reports a fault in the kernel, and stops the machine. `address` is as for [`user_fault`].
 pub fn kernel_fault(name: &str, address: Option<VirtAddr>, registers: &Registers) -> ! {
     match address {
         Some(address) if stack::is_overflow(address, registers.stack_pointer()) => {
@@ -132,8 +132,8 @@ pub fn hardware_error(cause: fmt::Arguments, registers: &Registers) -> ! {
     shutdown::crash(cause, registers)
 }
 
-/// Wraps the port's writes to its interrupt controller. An emulator may give the other CPUs their turn
-/// there, which the latency probe must leave out.
+/// Wraps each write of the port to its interrupt controller. An emulator may run the other CPUs during
+/// such a write, and the latency probe must not count that time.
 #[inline(always)]
 pub fn writing_controller(write: impl FnOnce()) {
     probe::stop_clock();

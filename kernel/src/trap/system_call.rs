@@ -12,7 +12,8 @@ use crate::{object, preempt, sched};
 /// The CPU must have come from user mode to the thread's stack, and masked interrupts.
 pub type Handler = unsafe extern "C" fn(&Slots, u64) -> u64;
 
-/// Each handler is a whole passage through the kernel, and so needs only one stack frame.
+/// Defines a handler. Each includes the entry to the kernel and the return, so that a system call needs
+/// only one stack frame. `waking` marks a call that is likely to wake a thread and switch to it.
 macro_rules! handler {
     ($name:ident, |$slots:ident, $number:pat_param, $irq:ident| $body:expr) => {{
         unsafe extern "C" fn $name($slots: &Slots, $number: u64) -> u64 {
@@ -37,7 +38,8 @@ macro_rules! handler {
     };
 }
 
-/// The handler for each number. The last refuses its own, and stands for every higher one.
+/// The handler for each call number. The last entry fails with `UnknownCall`, and also serves every
+/// higher number.
 pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
     let slow: Handler = handler!(any_slow, |slots, number, irq| dispatch_slow(number, slots, irq));
     let mut table = [slow; LAST_HANDLER + 1];
@@ -74,5 +76,5 @@ pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
     table
 };
 
-/// The first number that is beyond every call.
+/// The index of the last entry, which is higher than the number of any system call.
 pub const LAST_HANDLER: usize = 127;

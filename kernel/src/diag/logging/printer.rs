@@ -1,11 +1,12 @@
 //! Prints the log while no console process does, without ever waiting for the serial port.
 //!
-//! Whoever adds a line gives the port what it takes at once: that line, and a little of what earlier
-//! writers have left. A port that keeps up thus has each line before its writer goes on, whatever the
-//! writer does next. The rest falls to the `log` thread, which works in short slices.
+//! A thread that adds a record also prints as much as the serial port accepts without waiting: its own
+//! record, and a little of any backlog. If the port keeps up, each record is therefore out before its
+//! writer continues, whatever the writer does next. The `log` thread prints the rest, in short slices.
 //!
-//! The place in the current line is shared, and its lock is held for a few bytes at a time. So any
-//! thread can go on where a preempted one stopped, and none waits for another to be scheduled.
+//! All threads share the position in the current record, and hold its lock for only a few bytes at a
+//! time. Any thread can thus continue where a preempted one stopped, and no thread waits for another to
+//! be scheduled.
 
 use core::mem::take;
 use core::sync::atomic::Ordering::SeqCst;
@@ -20,20 +21,20 @@ use crate::arch::board::try_write_console;
 use crate::sync::{Completion, IrqGuard, SpinLock};
 use crate::time;
 
-/// The `log` thread's, which stands in for the stock console.
+/// The priority of the `log` thread, which stands in for the stock console process.
 pub const PRIORITY: Priority = Priority::new(180);
 
 /// The most bytes that are sent with the lock held.
 const STEP_BYTES: usize = 8;
-/// The steps that a writer takes for others, and that the thread takes between two rests. They
-/// suffice for the longest line.
+/// How many steps a writer spends on the backlog, and how many the `log` thread takes between two
+/// sleeps. This is enough for the longest record.
 const SLICE_STEPS: usize = 40;
 const REST: Duration = Duration::from_millis(1);
 /// About the time of one byte at 115,200 baud.
 const BYTE_TIME: Duration = Duration::from_micros(90);
 
 static PRINTER: SpinLock<Printer> = SpinLock::new(Printer::new()).named("serial port");
-/// Whether a console process may have left the cursor within a line.
+/// Whether a console process may have left the cursor in the middle of a row.
 static OWES_NEWLINE: AtomicBool = AtomicBool::new(false);
 static THREAD_WAKEUP: Completion = Completion::new();
 /// Keeps wake-ups from piling up while the thread is at work.
@@ -41,13 +42,13 @@ static IS_WAKEUP_PENDING: AtomicBool = AtomicBool::new(false);
 
 struct Printer {
     record: Option<LogRecord>,
-    /// How many of its bytes the port has taken.
+    /// How many bytes of the record the port has taken.
     sent: usize,
-    /// A line end is to be sent before the line.
+    /// A newline must be sent before the record.
     needs_new_row: bool,
-    /// The CR of a line end has been sent, and its LF has not.
+    /// The CR of a newline has been sent, and its LF has not.
     has_sent_return: bool,
-    /// A console process has the port, or gets it once the line has ended.
+    /// A console process has the port, or gets it once the current record is out.
     is_handed_over: bool,
 }
 
@@ -69,7 +70,7 @@ impl Printer {
         }
     }
 
-    /// Sends a few bytes of the current line, or else takes the next.
+    /// Sends a few bytes of the current record, or else fetches the next record.
     fn step(&mut self) -> Status {
         let Some(record) = &self.record else { return self.take_record() };
         let text = record.as_bytes();
@@ -107,8 +108,8 @@ fn print(steps: usize) -> Status {
     statuses.find(|&status| status != Status::Unfinished).unwrap_or(Status::Unfinished)
 }
 
-/// Does the part of one who has added a line of `length` bytes. That is more than the line takes, so
-/// no number of writers can outrun a port that is always ready.
+/// Does the printing that is due from a thread that has added a record of `length` bytes. The thread
+/// prints more than it has added, so no number of writers can outrun a port that is always ready.
 pub fn print_share(length: usize) {
     if print(length / STEP_BYTES + 3 + SLICE_STEPS) != Status::Finished {
         wake_thread();
@@ -121,7 +122,7 @@ pub fn wake_thread() {
     }
 }
 
-/// Prints what its writers could not. The `log` thread calls this in a loop.
+/// Prints the backlog that the writers have left. The `log` thread calls this in a loop.
 pub fn work() {
     THREAD_WAKEUP.wait();
     IS_WAKEUP_PENDING.store(false, SeqCst);
@@ -134,12 +135,12 @@ pub fn work() {
     }
 }
 
-/// Whether the cursor may be within somebody else's line. The caller is to end that.
+/// Whether a console process may have left a row unfinished. If so, the caller must send a newline.
 pub fn take_owed_newline() -> bool {
     OWES_NEWLINE.swap(false, SeqCst)
 }
 
-/// Finishes the current line, and leaves the port alone from then on.
+/// Finishes the current record, and leaves the port alone from then on.
 pub fn give_up_port() {
     PRINTER.lock().is_handed_over = true;
     while print(usize::MAX) == Status::PortBusy {
@@ -150,7 +151,7 @@ pub fn give_up_port() {
     OWES_NEWLINE.store(true, SeqCst);
 }
 
-/// Goes on printing after a console process has ended.
+/// Resumes printing after a console process has ended.
 pub fn take_port_back() {
     PRINTER.lock().is_handed_over = false;
     print_share(0);

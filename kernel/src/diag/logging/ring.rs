@@ -1,4 +1,4 @@
-//! The latest lines of the log, and how far the console has got with them.
+//! The latest records of the log, and which of them the console has shown.
 
 use core::fmt;
 
@@ -7,20 +7,20 @@ use pawl_abi::info::LogInfo;
 use pawl_abi::syscall::LOG_BYTES;
 
 const RECORDS: usize = 1024;
-/// A record, and the level and process name before it.
-const LINE_BYTES: usize = LOG_BYTES + 46;
+/// Room for a process's text, and for the level and process name before it.
+const RECORD_BYTES: usize = LOG_BYTES + 46;
 
-/// One line, without its end. What does not fit is cut off.
+/// One entry of the log, without a final newline. Text that does not fit is cut off.
 #[derive(Clone, Copy)]
 pub struct LogRecord {
-    /// How urgent it is to show the line. The console works on it at this priority.
+    /// How urgent the record is. The console process shows it at this priority.
     pub priority: Priority,
     length: u16,
-    bytes: [u8; LINE_BYTES],
+    bytes: [u8; RECORD_BYTES],
 }
 
 impl LogRecord {
-    pub const EMPTY: Self = Self { priority: Priority::MIN, length: 0, bytes: [0; LINE_BYTES] };
+    pub const EMPTY: Self = Self { priority: Priority::MIN, length: 0, bytes: [0; RECORD_BYTES] };
 
     pub fn new(text: fmt::Arguments) -> Self {
         let mut record = Self::EMPTY;
@@ -47,17 +47,18 @@ impl fmt::Write for LogRecord {
     }
 }
 
-/// Lines are numbered from 0, for ever.
+/// Records are numbered from 0, and a number is never reused. When the ring is full, a new record
+/// overwrites the oldest. If that one had not been shown, the console shows a notice of the loss.
 pub struct Ring {
     records: [LogRecord; RECORDS],
     written: u64,
-    /// The lines before this one have been shown, or were lost, or are `current`.
+    /// The records before this one have been shown, or were lost, or are `current`.
     taken: u64,
-    /// The line whose turn it is. It is a copy, so a flood cannot overwrite it while the console
-    /// shows the notice before it, and every notice is followed by a line.
+    /// The next record to show. It is a copy, so a flood of records cannot overwrite it while the console
+    /// shows a notice of loss. Every notice is therefore followed by a record.
     current: LogRecord,
     has_current: bool,
-    /// The lines before `current` that were overwritten, until the notice of that has been shown.
+    /// How many records just before `current` were lost. It becomes 0 once the notice has been shown.
     lost: u64,
     /// The notice, or else `current`, has been handed out, and may be only partly on the console.
     is_showing: bool,
@@ -67,7 +68,7 @@ pub struct Ring {
 #[expect(clippy::large_enum_variant, reason = "it is returned, and never stored")]
 pub enum Unshown {
     LogRecord(LogRecord),
-    /// This many lines were overwritten before they were shown. The next has this priority.
+    /// This many records were overwritten before they were shown. The priority is the next record's.
     Lost(u64, Priority),
 }
 
@@ -103,13 +104,13 @@ impl Ring {
         self.written += 1;
     }
 
-    /// The number of the first line that is kept from `number` on.
+    /// The number of the oldest record in the ring whose number is at least `number`.
     fn first_kept(&self, number: u64) -> Option<u64> {
         let oldest = self.written.saturating_sub(RECORDS as u64);
         Some(number.max(oldest)).filter(|&number| number < self.written)
     }
 
-    /// The first line that is kept from `number` on, and its number.
+    /// The oldest record in the ring whose number is at least `number`, together with its number.
     pub fn get(&self, number: u64) -> Option<(u64, LogRecord)> {
         self.first_kept(number).map(|number| (number, self.records[number as usize % RECORDS]))
     }
@@ -118,14 +119,14 @@ impl Ring {
         LogInfo { written: self.written, shown: self.taken - u64::from(self.has_current) }
     }
 
-    /// Notes that what was handed out last is on the console.
+    /// Marks the record or notice that was handed out last as shown.
     pub fn mark_shown(&mut self) {
         if core::mem::take(&mut self.is_showing) && core::mem::take(&mut self.lost) == 0 {
             self.has_current = false;
         }
     }
 
-    /// Asking also says that the line before has been shown.
+    /// Hands out what to show next. The call also marks the previous record or notice as shown.
     pub fn next_unshown(&mut self) -> Option<Unshown> {
         self.mark_shown();
         if !self.has_current {
@@ -140,8 +141,8 @@ impl Ring {
         })
     }
 
-    /// For when whoever was showing a line has been stopped: it is handed out again. Returns
-    /// whether there was one.
+    /// Makes the record or notice that was being shown come up again, because the thread that was
+    /// showing it has been stopped. Returns whether there was one.
     pub fn take_back(&mut self) -> bool {
         core::mem::take(&mut self.is_showing)
     }
