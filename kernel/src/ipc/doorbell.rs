@@ -1,7 +1,8 @@
 //! Doorbells, with which two processes that share memory wake each other.
 //!
-//! They belong to the memory, so they outlive a restart of either process. Each side has its own
-//! notification signalled, with bits of its own choice, and gives the other no right over that.
+//! A pair of doorbells belongs to the shared memory, so it survives a restart of either process. Each
+//! process opens one end, and chooses which bits of which notification a ring from the other end sets.
+//! The other process gets no right to that notification.
 
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -21,47 +22,49 @@ struct End {
 
 impl Doorbells {
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
-        let side = || End { is_taken: AtomicBool::new(false), listener: Subscription::new() };
-        Ref::new(Self([side(), side()]), account)
+        let end = || End { is_taken: AtomicBool::new(false), listener: Subscription::new() };
+        Ref::new(Self([end(), end()]), account)
     }
 }
 
-/// The claim to one of the two.
+/// The exclusive use of one end of a pair.
 pub struct Doorbell {
     pair: Ref<Doorbells>,
-    side: usize,
+    end: usize,
 }
 
 impl Doorbell {
+    /// Opens end 0 or 1, unless it is open already.
     pub fn open(
         pair: Ref<Doorbells>,
-        side: usize,
+        end: usize,
         account: &'static Account,
     ) -> Result<Ref<Self>, Error> {
-        if pair.0.get(side).ok_or(Error::InvalidArgument)?.is_taken.swap(true, SeqCst) {
+        if pair.0.get(end).ok_or(Error::InvalidArgument)?.is_taken.swap(true, SeqCst) {
             return Err(Error::Busy);
         }
-        // If there is no memory for it, its drop gives the side back.
-        Ref::new(Self { pair, side }, account)
+        // If the allocation fails, the `Doorbell` is dropped, which frees the end again.
+        Ref::new(Self { pair, end }, account)
     }
 
-    /// Has each ring from the other side send `signal`.
+    /// From now on, each ring from the other end sends `signal`.
     pub fn bind(&self, signal: Signal) {
-        self.pair.0[self.side].listener.set(Some(signal));
+        self.pair.0[self.end].listener.set(Some(signal));
     }
 
-    /// Rings the other side, if that listens.
+    /// Sends the signal that the other end has bound, if there is one.
     pub fn ring(&self) {
-        self.pair.0[1 - self.side].listener.signal();
+        self.pair.0[1 - self.end].listener.signal();
     }
 }
 
 impl Drop for Doorbell {
     fn drop(&mut self) {
-        let own = &self.pair.0[self.side];
+        let own = &self.pair.0[self.end];
         own.listener.set(None);
         own.is_taken.store(false, SeqCst);
-        // The holder may have been killed between a change to the memory and its ring.
+        // The process may have been killed after it changed the shared memory, but before it could
+        // ring.
         self.ring();
     }
 }

@@ -1,4 +1,15 @@
-//! How threads talk and wait: endpoints, notifications and futexes.
+//! How threads communicate and wait for each other.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`endpoint`] | synchronous calls from clients to servers |
+//! | [`message`] | copies a message from one thread to another |
+//! | [`fast`] | the shortcut for a call or a reply that can switch straight to the other thread |
+//! | [`state`] | what IPC keeps in each thread, with [`recent`] and [`serving`] |
+//! | [`notification`] | event bits, which an interrupt handler can set too |
+//! | [`doorbell`] | wake-ups between two processes that share memory |
+//! | [`futex`] | the contended paths of a process's locks |
+//! | [`deadlock`] | logs cycles of calls, joins and locks |
 
 pub mod deadlock;
 mod doorbell;
@@ -22,9 +33,11 @@ pub use state::{Domain, IpcState};
 
 use crate::sync::WaitError;
 
-/// The note with which a waker ends a wait in success. Any other is the number of an error.
+/// The wake-up value (the waiter's `note`) of a wait that succeeded. Any other value is an error's
+/// number.
 const SUCCESS: usize = 0;
 
+/// Turns the end of a wait into the result of a system call.
 #[inline(always)]
 fn outcome(wait: Result<usize, WaitError>) -> Result<(), Error> {
     #[cold]

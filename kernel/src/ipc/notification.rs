@@ -2,72 +2,77 @@
 
 use pawl_abi::Error;
 use pawl_abi::info::WaitKind;
+use spin::Once;
 
 use super::Endpoint;
 use crate::mm::{Account, Ref};
 use crate::sync::{IrqGuard, Order, SpinLock, Wait, WaitLock};
 
-/// A waiter is woken with the bits as its note, or with none if it cannot wait any longer.
-pub struct Notification(WaitLock<State>);
-
-struct State {
-    bits: u64,
-    /// Where the bits go instead. It is set at most once.
-    endpoint: Option<Ref<Endpoint>>,
+/// Event bits, and the threads that wait for them.
+#[repr(C)]
+pub struct Notification {
+    /// Guards the bits that no thread has taken yet. A waiter's wake-up value is the bits that it gets,
+    /// or 0 if the notification was bound to an endpoint during the wait.
+    waiters: WaitLock<u64>,
+    /// Once this is set, the bits go to the endpoint's servers instead. It is set and tested under the
+    /// lock.
+    endpoint: Once<Ref<Endpoint>>,
 }
 
-const _: () = assert!(usize::BITS == u64::BITS, "a note holds the bits");
+const _: () = assert!(usize::BITS == u64::BITS, "a wake-up value holds the bits");
 
 impl Notification {
     pub fn new(account: &'static Account) -> Result<Ref<Self>, Error> {
-        let queue = WaitLock::new(Order::Priority, State { bits: 0, endpoint: None });
-        Ref::new(Self(queue.tagged(WaitKind::Notification as u8)), account)
+        let waiters = WaitLock::new(Order::Priority, 0).tagged(WaitKind::Notification as u8);
+        Ref::new(Self { waiters, endpoint: Once::new() }, account)
     }
 
-    /// `bits` must not be 0.
+    /// Gives `bits`, which must not be 0, to the highest waiter, or keeps them for the next.
     #[inline(always)]
     pub fn signal(&self, bits: u64, irq: &mut IrqGuard) {
-        let mut queue = self.0.lock(irq);
-        if let Some(endpoint) = &queue.endpoint {
-            // SAFETY: it is set only once, so the notification keeps it.
-            let endpoint = unsafe { Ref::as_ptr(endpoint).as_ref() };
+        let mut queue = self.waiters.lock(irq);
+        if let Some(endpoint) = self.endpoint.get() {
             queue.unlock();
             endpoint.signal(bits, irq);
         } else if let Some(waiter) = queue.take_first() {
             queue.unlock();
             waiter.with_note(bits as usize).wake(irq);
         } else {
-            queue.bits |= bits;
+            *queue |= bits;
         }
     }
 
+    /// Takes all the bits, and first waits for some if there are none. It fails with [`Error::Busy`] if
+    /// the notification is bound to an endpoint.
     #[inline(always)]
     pub fn wait(&self, wait: Wait, irq: &mut IrqGuard) -> Result<u64, Error> {
-        let mut queue = self.0.lock(irq);
-        let bits = match core::mem::take(&mut queue.bits) {
-            0 if queue.endpoint.is_none() => queue.wake_and_wait(None, wait, 0)? as u64,
+        let mut queue = self.waiters.lock(irq);
+        let bits = match core::mem::take(&mut *queue) {
+            0 if !self.endpoint.is_completed() => queue.wake_and_wait(None, wait, 0)? as u64,
             bits => bits,
         };
         if bits == 0 { Err(Error::Busy) } else { Ok(bits) }
     }
 
+    /// Sends the bits to `endpoint` from now on, so that a server can wait for calls and events at
+    /// once. Threads that wait for the notification itself fail. A binding cannot be changed.
     pub fn bind(&self, endpoint: &Ref<Endpoint>, irq: &mut IrqGuard) -> Result<(), Error> {
-        let mut queue = self.0.lock(irq);
-        if queue.endpoint.is_some() {
+        let mut queue = self.waiters.lock(irq);
+        if self.endpoint.is_completed() {
             return Err(Error::Busy);
         }
-        queue.endpoint = Some(endpoint.clone());
-        let bits = core::mem::take(&mut queue.bits);
+        self.endpoint.call_once(|| endpoint.clone());
+        let bits = core::mem::take(&mut *queue);
         drop(queue);
         if bits != 0 {
             endpoint.signal(bits, irq);
         }
-        self.0.wake_while(0, irq, |_| true);
+        self.waiters.wake_while(0, irq, |_| true);
         Ok(())
     }
 }
 
-/// Certain bits of a certain notification.
+/// A notification, and the bits to set in it.
 #[derive(Clone)]
 pub struct Signal {
     notification: Ref<Notification>,
@@ -86,7 +91,7 @@ impl Signal {
     }
 }
 
-/// The one listener to an event in the kernel.
+/// The signal to send when some event happens in the kernel. An event has at most one listener.
 pub struct Subscription(SpinLock<Option<Signal>>);
 
 impl Subscription {
@@ -94,6 +99,7 @@ impl Subscription {
         Self(SpinLock::new(None).named("subscription"))
     }
 
+    /// Replaces the listener. The former signal is dropped after the lock is released.
     pub fn set(&self, signal: Option<Signal>) {
         let former = core::mem::replace(&mut *self.0.lock_irq(), signal);
         drop(former);
@@ -103,7 +109,7 @@ impl Subscription {
         self.0.lock_irq().is_some()
     }
 
-    /// Tells the listener, and returns whether there is one.
+    /// Signals the listener, and returns whether there is one.
     pub fn signal(&self) -> bool {
         let mut irq = IrqGuard::enter();
         let signal = self.0.lock_in(&irq).clone();

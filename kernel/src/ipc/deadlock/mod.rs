@@ -1,14 +1,39 @@
-//! Finds the cycles that run through calls or joins, and logs them. It ends no wait. Cycles of locks
-//! alone are left to the futexes, which break them.
+//! Finds and logs deadlocks that involve a call or a join.
 //!
-//! A call that finds its server waiting leaves that server running, so it closes no cycle, and the
-//! fast paths need no check. Every other wait for a thread is [announced](waits), and then
-//! checked if that thread waits too. Of those that close a cycle together, the last to announce sees
-//! all the others.
+//! Two servers that call each other hang without a sign of why. This module names the threads of such a
+//! cycle in the log, at the moment when the cycle closes. It ends no wait. Cycles that consist only of
+//! locks are left to the futexes, which break them.
 //!
-//! A call in a queue can be taken by any of the endpoint's servers. So the check gathers every thread
-//! that the caller depends on, and gives up at the first that could still go on.
+//! # States
+//!
+//! The *holders* of a wait are the threads that could end it: the owner of a lock, the thread being
+//! joined, or the server that owes a reply. A call that is still queued has every server of the
+//! endpoint as a holder. A thread is *stuck* if it is in a wait of one of these kinds, has not timed
+//! out, and has not been killed. The calling thread is deadlocked if every thread that it depends on is
+//! stuck, and one of them depends on the calling thread. So the check gathers those threads, and gives
+//! up at the first that is not stuck.
+//!
+//! # Invariants
+//!
+//! - A call that finds a server waiting makes that server run, so it closes no cycle. That is why the
+//!   fast paths need no check.
+//! - Every other wait for a thread is [announced](announcement) first, and then checked if that thread
+//!   may be waiting too.
+//! - The check holds no lock from one thread to the next, and can be preempted throughout. It keeps a
+//!   counted reference to each thread that it has seen, and sees at most [`MAX_MEMBERS`].
+//!
+//! # A race: two servers call each other at the same time
+//!
+//! 1. Thread A announces a call to B's endpoint, while on another CPU thread B announces a call to A's.
+//! 2. Each then looks at the other. Whichever announced last is sure to see the other's announcement,
+//!    so at least one of them runs the check. Suppose that A does.
+//! 3. A gathers A and B. It has seen their waits at different times, so it goes over both again, last
+//!    first, to make sure that the waits hold together.
+//! 4. B may have done the same. Each swaps a hash of the set into the older of the two threads, and
+//!    only the one that finds a different hash there writes to the log.
+//! 5. Both join their queues, and sleep until a deadline or a kill ends one of the calls.
 
+mod announcement;
 mod waits;
 
 use core::fmt;
@@ -19,35 +44,40 @@ use pawl_abi::image::MAX_PROCESSES;
 use pawl_abi::info::WaitKind;
 use pawl_abi::report::{Awaited, ThreadName};
 
+pub(super) use announcement::{Announcement, Target, is_client, may_be_stuck};
 pub use waits::Waiting;
-pub(super) use waits::{Announcement, Target, is_client, may_be_stuck};
 
 use crate::mm::Ref;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Wait, WaitError};
 use crate::time;
 
-/// The most threads in a deadlock that is found. It bounds what a check costs the caller.
+/// A deadlock of more threads than this is not found. The limit bounds what a check costs the caller.
 const MAX_MEMBERS: usize = MAX_PROCESSES;
 
-/// Logs the deadlock, if the wait that the calling thread has announced is part of one. The thread can
-/// be preempted throughout.
+/// Logs a deadlock, if the wait that the calling thread has announced closes one. Interrupts and
+/// preemption are on meanwhile.
 #[cold]
 #[inline(never)]
 pub(super) fn check(irq: &mut IrqGuard) {
     irq.suspend(|| {
-        // Most checks end here, before there is a list to set up.
-        if all_holders(&sched::current(), |holder| stuck(&holder).is_some()) {
+        // Most checks end here, and so never pay for setting up the list of members. An endpoint can
+        // have thousands of possible servers, so this first look keeps to the limit too.
+        let mut seen = 0;
+        let is_stuck = |holder: Ref<Thread>| {
+            seen += 1;
+            seen <= MAX_MEMBERS && stuck(&holder).is_some()
+        };
+        if all_holders(&sched::current(), is_stuck) {
             search();
         }
     });
 }
 
-/// [`Thread::join`] for a process, which may so close a cycle.
+/// [`Thread::join`] with a deadlock check, for the threads of a process.
 pub fn join(thread: &Ref<Thread>, wait: Wait) -> Result<(), WaitError> {
     let (me, mut irq) = (sched::current(), IrqGuard::enter());
-    // SAFETY: the reference lasts beyond the end below.
-    unsafe { me.ipc.announced.begin(Target::Thread(Ref::as_ptr(thread)), wait.deadline(), &irq) };
+    me.ipc.announced.begin(Target::Thread(thread.clone()), wait.deadline(), &irq);
     if may_be_stuck(thread, &irq) {
         check(&mut irq);
     }
@@ -62,7 +92,8 @@ pub fn name_of(thread: &Thread) -> ThreadName<'_> {
     ThreadName { process: thread.ipc.process_name(), id: thread.id(), name: thread.name() }
 }
 
-/// The thread's wait, if only another thread or a deadline yet to come can end it.
+/// The thread's wait, if the thread is stuck: only a holder, or a deadline still to come, can end the
+/// wait.
 fn stuck(thread: &Thread) -> Option<Waiting> {
     use WaitKind::{Call, Join, Mutex, Reply, RwLock};
     Some(Waiting::of(thread)).filter(|waiting| {
@@ -72,11 +103,12 @@ fn stuck(thread: &Thread) -> Option<Waiting> {
     })
 }
 
-fn all_holders(thread: &Thread, accept: impl FnMut(Ref<Thread>) -> bool) -> bool {
-    stuck(thread).is_some_and(|waiting| waiting.all_holders(accept))
+/// Whether `thread` is stuck, its wait has holders, and `test` holds for each of them.
+fn all_holders(thread: &Thread, test: impl FnMut(Ref<Thread>) -> bool) -> bool {
+    stuck(thread).is_some_and(|waiting| waiting.all_holders(test))
 }
 
-/// The calling thread, and those that it depends on, nearest first.
+/// The calling thread and the threads that it depends on, in breadth-first order.
 struct Members {
     threads: [Option<Ref<Thread>>; MAX_MEMBERS],
     count: usize,
@@ -91,7 +123,7 @@ impl Members {
         self.iter().any(|member| Ref::as_ptr(member) == Ref::as_ptr(thread))
     }
 
-    /// Returns whether the thread is a member now.
+    /// Adds the thread unless it is a member already. Returns false if there is no room for it.
     fn add(&mut self, thread: Ref<Thread>) -> bool {
         if !self.contains(&thread) {
             let Some(place) = self.threads.get_mut(self.count) else { return false };
@@ -101,6 +133,7 @@ impl Members {
     }
 }
 
+/// Gathers the threads that the caller depends on, and logs them if they are deadlocked.
 #[inline(never)]
 fn search() {
     let (me, mut members) = (sched::current(), Members { threads: [const { None }; _], count: 0 });
@@ -111,9 +144,10 @@ fn search() {
             return;
         }
     }
-    // Each link was seen at another time, so they may never have held together. But the caller lets go
-    // of nothing meanwhile. A thread that now waits for it is stuck for good, and so, going backwards,
-    // is each thread that now waits for one of those.
+    // Each wait was seen at a different time, so the waits may never have held together. A second pass,
+    // in reverse order, rules that out. The caller releases nothing during the check, so a thread that
+    // now waits for the caller stays stuck. The same then goes for a thread that now waits for that
+    // thread, and so on.
     let (mut is_closed, mut has_more_than_locks) = (false, false);
     for member in members.iter().rev() {
         let Some(waiting) = stuck(member) else { return };
@@ -126,17 +160,20 @@ fn search() {
             return;
         }
     }
-    // A timed call to an endpoint that nobody else serves yet is a way to ask whether anybody does.
+    // A program may make a timed call to its own endpoint to find out whether another thread serves it
+    // yet.
     let is_probe = members.count == 1 && Waiting::of(&me).deadline != Instant::NEVER;
-    // If it is not closed, the caller only waits behind a deadlock that has been logged.
-    if is_closed && has_more_than_locks && !is_probe && is_news(&members) {
+    // If no member waits for the caller, the caller is only held up by a deadlock that was logged
+    // earlier.
+    if is_closed && has_more_than_locks && !is_probe && is_first_report(&members) {
         report(&members);
     }
 }
 
-/// Keeps a cycle from being logged by two of its members, or at each retry of a timed call.
-fn is_news(members: &Members) -> bool {
-    // Any odd multiplier and rotation will do: they only keep sets with equal sums apart.
+/// Keeps a cycle from being logged twice: by two of its members, or at each retry of a timed call.
+fn is_first_report(members: &Members) -> bool {
+    // The hash is a sum, so that it does not depend on which member computes it. Scrambling each id
+    // keeps apart the sets whose ids have the same sum. Any odd multiplier and any rotation would do.
     let scatter = |id: u64| id.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29).wrapping_mul(id);
     let signature = members.iter().fold(0u64, |sum, member| sum.wrapping_add(scatter(member.id())));
     let oldest = members.iter().min_by_key(|member| member.id());

@@ -1,96 +1,23 @@
-//! What a thread waits for, and which threads could end that wait.
-//!
-//! Most waits are read from the queue that the thread is in, which costs the waiter nothing. A wait
-//! that can close a cycle must be seen before the thread joins a queue, or two threads that close one
-//! together could each miss the other. So a call to a busy server and a join are *announced*, as the
-//! futexes do for a lock.
-
-use core::ptr::NonNull;
-use core::sync::atomic::Ordering::SeqCst;
+//! What a thread waits for, and which threads could end that wait. `ps` shows the same facts.
 
 use pawl_abi::info::{ThreadDetails, WaitKind, name_field};
 use pawl_abi::{Instant, Plain};
-use pawl_sync::atomic::{AtomicBool, AtomicU64};
 
+use super::Target;
 use crate::ipc::{Endpoint, Turnstile};
 use crate::mm::Ref;
 use crate::sched::Thread;
-use crate::sync::{IrqGuard, SpinLock};
+use crate::sync::IrqGuard;
 
-/// What a thread has announced that it waits for.
-#[derive(Clone, Copy)]
-pub enum Target {
-    Endpoint(NonNull<Endpoint>),
-    Thread(NonNull<Thread>),
-}
-
-// SAFETY: both can be shared.
-unsafe impl Send for Target {}
-
-/// A thread's announced wait.
-pub struct Announcement {
-    wait: SpinLock<Option<(Target, Instant)>>,
-    /// Set until the thread takes its place in the endpoint's queue, or goes on without.
-    is_pending: AtomicBool,
-    /// The last deadlock that was logged with this thread as its oldest member.
-    pub(super) reported: AtomicU64,
-}
-
-impl Announcement {
-    pub const fn new() -> Self {
-        Self {
-            wait: SpinLock::new(None).named("announced wait"),
-            is_pending: AtomicBool::new(false),
-            reported: AtomicU64::new(0),
-        }
-    }
-
-    /// # Safety
-    /// The target must lie in a `Ref` that the calling thread keeps until [`end`](Self::end).
-    #[inline]
-    pub unsafe fn begin(&self, target: Target, deadline: Instant, irq: &IrqGuard) {
-        *self.wait.lock_in(irq) = Some((target, deadline));
-        self.is_pending.store(true, SeqCst);
-    }
-
-    /// Says that from now on the endpoint's queue tells whether the thread waits there. The caller
-    /// holds that queue's lock until it has joined.
-    #[inline]
-    pub fn confirm(&self) {
-        self.is_pending.store(false, SeqCst);
-    }
-
-    pub fn is_pending(&self) -> bool {
-        self.is_pending.load(SeqCst)
-    }
-
-    #[inline]
-    pub fn end(&self, irq: &IrqGuard) {
-        *self.wait.lock_in(irq) = None;
-    }
-}
-
-/// Whether a thread has announced a call or a join, or waits for a reply. The caller holds no queue's lock.
-#[inline]
-pub fn is_client(thread: &Thread, irq: &IrqGuard) -> bool {
-    let (has_announced, task) = (thread.ipc.announced.wait.lock_in(irq).is_some(), thread.task());
-    has_announced || (task.is_waiting() && task.observe(irq, |place| place.is_client) == Some(true))
-}
-
-/// False if the thread surely waits for no other, and will see the caller's announcement before it does.
-#[inline]
-pub fn may_be_stuck(thread: &Thread, irq: &IrqGuard) -> bool {
-    thread.task().is_waiting()
-        || thread.ipc.futex.is_waiting()
-        || thread.ipc.announced.wait.lock_in(irq).is_some()
-}
-
-/// A thread's wait, as it was a moment ago.
+/// A snapshot of a thread's wait. The wait may be over by the time that the snapshot is read.
 pub struct Waiting {
     pub kind: WaitKind,
     pub deadline: Instant,
+    /// The address of the lock's word, for a futex.
     address: usize,
+    /// The endpoint, for a queued call or a receive.
     endpoint: Option<Ref<Endpoint>>,
+    /// The one thread that can end the wait, if there is such a thread.
     holder: Option<Ref<Thread>>,
 }
 
@@ -103,54 +30,50 @@ impl Waiting {
         holder: None,
     };
 
-    /// A call goes from announced to queued to received, so looking in that order cannot miss it.
+    /// The wait that `thread` is in. A call is first announced, then queued and then received. Looking
+    /// in the same order cannot miss a call that moves on meanwhile.
     pub fn of(thread: &Thread) -> Self {
         let found = Self::announced(thread).or_else(|| Self::for_lock(thread));
         found.or_else(|| Self::in_queue(thread)).unwrap_or(Self::NONE)
     }
 
+    /// A join, or a call that no server has received yet.
     fn announced(thread: &Thread) -> Option<Self> {
-        let wait = thread.ipc.announced.wait.lock_irq();
-        let (target, deadline) = (*wait)?;
-        match target {
-            Target::Thread(holder) => {
-                // SAFETY: the announcer keeps its target alive, and cannot withdraw it now.
-                let holder = Some(unsafe { Ref::clone_from_raw(holder) });
-                Some(Self { kind: WaitKind::Join, deadline, holder, ..Self::NONE })
+        let (target, deadline) = thread.ipc.announced.get()?;
+        let (kind, endpoint, holder) = match target {
+            Target::Thread(holder) => (WaitKind::Join, None, Some(holder)),
+            Target::Endpoint(endpoint) if endpoint.has_caller(thread) => {
+                (WaitKind::Call, Some(endpoint), None)
             }
-            Target::Endpoint(endpoint) => {
-                // SAFETY: as above.
-                let endpoint = unsafe { Ref::clone_from_raw(endpoint) };
-                drop(wait);
-                let endpoint = Some(endpoint.has_caller(thread).then_some(endpoint)?);
-                Some(Self { kind: WaitKind::Call, deadline, endpoint, ..Self::NONE })
-            }
-        }
+            Target::Endpoint(_) => return None,
+        };
+        Some(Self { kind, deadline, address: 0, endpoint, holder })
     }
 
+    /// A wait for a mutex or an rw-lock, even if the thread is not in the lock's queue yet.
     fn for_lock(thread: &Thread) -> Option<Self> {
         let process = thread.ipc.futex.is_waiting().then(|| thread.ipc.domain())?;
         let (kind, address, deadline, holder) = process.futexes.awaited_lock(thread)?;
         Some(Self { kind, deadline, address, holder, endpoint: None })
     }
 
+    /// Any other wait, as told by the queue that the thread is in.
     fn in_queue(thread: &Thread) -> Option<Self> {
-        thread.task().observe(&IrqGuard::enter(), |place| {
-            // SAFETY: an owner that is no proxy is a thread that has not ended, and so lies in a `Ref`.
-            let share = |owner| unsafe { Ref::clone_from_raw(Thread::of(owner).into()) };
+        let irq = IrqGuard::enter();
+        thread.task().observe(&irq, |place| {
+            let owner = || place.owner.map(|owner| Thread::of(owner).to_ref());
             let mut waiting = Self { deadline: place.wait.deadline(), ..Self::NONE };
-            // SAFETY: the tag is that of the lock, and its waiter keeps it alive.
-            if let Some(lock) = unsafe { Turnstile::identify(place.lock, place.tag) } {
+            if let Some(lock) = Turnstile::identify(&place) {
                 (waiting.kind, waiting.address) = lock;
-                waiting.holder = place.owner.map(share);
+                waiting.holder = owner();
             } else if place.is_client {
-                (waiting.kind, waiting.holder) = (WaitKind::Reply, place.owner.map(share));
-            } else if place.tag == WaitKind::Receive as u8 {
-                // A caller in this queue has announced itself, if only since the look at that.
-                let is_receiver = thread.ipc.announced.wait.lock_irq().is_none();
-                waiting.kind = if is_receiver { WaitKind::Receive } else { WaitKind::Call };
-                // SAFETY: only an endpoint has this tag, and it begins with its lock.
-                waiting.endpoint = Some(unsafe { Ref::clone_from_raw(place.lock.cast()) });
+                (waiting.kind, waiting.holder) = (WaitKind::Reply, owner());
+            } else if let Some(endpoint) = Endpoint::identify(&place) {
+                // The thread may have begun a call since `announced` looked. Every queued caller has an
+                // announcement, and no receiver has one.
+                let is_caller = thread.ipc.announced.is_active(&irq);
+                waiting.kind = if is_caller { WaitKind::Call } else { WaitKind::Receive };
+                waiting.endpoint = Some(endpoint);
             } else {
                 waiting.kind = WaitKind::from_raw(place.tag.into()).unwrap_or(WaitKind::None);
             }
@@ -158,16 +81,16 @@ impl Waiting {
         })
     }
 
-    /// Shows `accept` each thread that could end the wait, until it refuses one. Returns whether there
-    /// are such threads, and it has accepted them all.
-    pub fn all_holders(&self, mut accept: impl FnMut(Ref<Thread>) -> bool) -> bool {
+    /// Whether the wait has holders, and `test` holds for each of them. It stops at the first holder
+    /// that fails the test.
+    pub fn all_holders(&self, test: impl FnMut(Ref<Thread>) -> bool) -> bool {
         match (&self.endpoint, self.kind) {
-            (Some(endpoint), WaitKind::Call) => endpoint.all_takers(accept),
-            _ => self.holder.clone().is_some_and(&mut accept),
+            (Some(endpoint), WaitKind::Call) => endpoint.all_possible_servers(test),
+            _ => self.holder.clone().is_some_and(test),
         }
     }
 
-    /// The record of it, without the stack.
+    /// The wait as `ps` shows it. The fields about the thread's stack are left at 0.
     pub fn record(&self) -> ThreadDetails {
         let service = self.endpoint.as_ref().and_then(|endpoint| endpoint.service);
         let mut record = ThreadDetails {

@@ -1,15 +1,17 @@
-//! Waiting for a word to change, and the condition variable that is built on that.
+//! The plain futex wait and wake, and the condition variable that is built on them.
 
 use pawl_abi::Error;
 use pawl_abi::syscall::LOCK_CONTENDED;
 
-use super::{Futexes, Kind, Table};
+use super::{Futexes, Kind};
 use crate::ipc::{SUCCESS, outcome};
 use crate::mm::UserWord;
 use crate::sched;
 use crate::sync::{IrqGuard, Wait};
 
 impl Futexes {
+    /// Sleeps until a wake-up if the word holds `expected`, and otherwise fails with
+    /// [`Error::Changed`].
     fn sleep_if(
         &self,
         word: UserWord,
@@ -17,10 +19,11 @@ impl Futexes {
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
-        self.with(Kind::Condition, word.address(), irq, |turnstile, irq| {
+        self.with_turnstile(Kind::Condition, word.address(), irq, |turnstile, irq| {
             irq.pause();
             let table = self.lock(irq);
-            // Without its listing it has missed the wake-up for all, which came after it had begun.
+            // An unlisted turnstile means that all waiters were woken after this call began. Nobody
+            // would find the caller in it any more.
             if word.load()? != expected || !table.is_listed(turnstile) {
                 return Err(Error::Changed);
             }
@@ -30,7 +33,8 @@ impl Futexes {
         })
     }
 
-    /// Sleeps if the word holds `expected`.
+    /// Sleeps if the word holds `expected`. A thread that is killed after its wake-up passes the
+    /// wake-up on.
     pub fn wait(
         &self,
         word: UserWord,
@@ -47,32 +51,33 @@ impl Futexes {
 
     /// Wakes the highest waiter or all of them, and returns their number.
     pub fn wake(&self, word: UserWord, all: bool, irq: &mut IrqGuard) -> usize {
-        self.wake_in(self.lock(irq), word, all, irq, |_| ())
+        self.wake_and_update(word, all, irq, |_| ())
     }
 
-    /// Calls `update`, with whether any waiter stays, before the table is unlocked.
-    #[inline(always)]
-    fn wake_in(
+    /// Like [`wake`](Self::wake), but also calls `update` while the table is locked, and tells it
+    /// whether any waiters remain.
+    fn wake_and_update(
         &self,
-        table: Table,
         word: UserWord,
         all: bool,
         irq: &mut IrqGuard,
         update: impl FnOnce(bool),
     ) -> usize {
+        let table = self.lock(irq);
         let Some(turnstile) = table.find(Kind::Condition, word.address()) else {
             update(false);
             return 0;
         };
         if all {
             update(false);
-            // Those that are woken may come back at once, and must not be woken again.
+            // A woken thread may wait again at once. It must get a new turnstile, or this call would
+            // wake it a second time.
             table.unlist(turnstile);
-            let turnstile = table.pin(turnstile);
+            let turnstile = table.add_user(turnstile);
             drop(table);
             let woken = turnstile.queues[0].wake_while(SUCCESS, irq, |()| true);
             irq.pause();
-            self.leave(turnstile, irq);
+            self.end_use(turnstile, irq);
             return woken;
         }
         let mut queue = turnstile.queues[0].lock(irq);
@@ -83,8 +88,9 @@ impl Futexes {
         waiter.map(|waiter| waiter.with_note(SUCCESS).wake(irq)).is_some().into()
     }
 
-    /// Unlocks `mutex`, sleeps if `word` holds `expected`, and locks the mutex again. It is one call so
-    /// that a thread which is killed at any point after its wake-up passes that on.
+    /// Unlocks `mutex`, sleeps if `word` holds `expected`, and locks the mutex again. All three are one
+    /// system call so that no notification is lost: a thread that is killed at any point after its
+    /// wake-up passes the notification to the next waiter.
     pub fn wait_for_notification(
         &self,
         word: UserWord,
@@ -107,11 +113,12 @@ impl Futexes {
 
     /// Counts a notification in `word`, and wakes the highest waiter or all of them.
     pub fn notify(&self, word: UserWord, all: bool, irq: &mut IrqGuard) {
-        self.wake_in(self.lock(irq), word, all, irq, |some_stay| {
-            let mark = if some_stay { LOCK_CONTENDED } else { 0 };
+        self.wake_and_update(word, all, irq, |some_remain| {
+            let mark = if some_remain { LOCK_CONTENDED } else { 0 };
             let count =
                 |seen: u32| word.replace(seen, seen.wrapping_add(1) & !LOCK_CONTENDED | mark);
-            // A sound program only ever sets the mark, and so can get in the way only once.
+            // In user mode a correct program only ever sets the `CONTENDED` bit. So it can make the
+            // swap fail only once, and two tries are enough.
             _ = word.load().and_then(count).or_else(|_| word.load().and_then(count));
         });
     }

@@ -1,23 +1,27 @@
-//! The monitor: a mutex for the runtime's own short critical sections, with two conditions.
+//! The monitor: a mutex with two conditions, for the runtime's own short critical sections.
 //!
-//! A thread can wait to enter until a condition holds, and the thread that leaves says which do. So
-//! the monitor goes straight to a waiter that can use it, and one that gives up never has to enter.
+//! A thread can ask to enter only once a condition holds, such as "the queue is not empty". The thread
+//! that leaves says which conditions hold. So the monitor goes straight to a waiter that can use it,
+//! and a waiter that times out does not have to take the lock first, as it would with a condition
+//! variable.
 //!
-//! The program did not choose to take this lock, and so cannot know to avoid it. Its owner therefore
-//! is [expedited](Thread::expedite): neither its budget nor its affinity can keep the waiters waiting.
+//! The runtime takes these locks without the program's knowledge, so the program cannot plan around
+//! them. While a monitor has waiters, its owner is therefore [expedited](Thread::expedite): the owner
+//! may run beyond its budget and on any CPU of its process, so that neither limit delays the waiters.
 
 use pawl_abi::Error;
 use pawl_abi::futex::{CONDITIONS, CONTENDED, awaited, holds};
 
-use super::{Attempt, Futexes, Kind, Turnstile, own_handle, owner_in, persist};
+use super::acquire::Attempt;
+use super::{Futexes, Kind, Turnstile, own_handle, owner_in, retry};
 use crate::ipc::SUCCESS;
 use crate::mm::UserPair;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Wait};
 
 impl Futexes {
-    /// Enters once `condition`, 1 or 2, holds, or with 0 as soon as the monitor is free. Each has the
-    /// queue of that number.
+    /// Enters the monitor once it is free and `condition` holds. The conditions are 1 and 2, and 0
+    /// always holds. The number is also the index of the wait queue.
     pub fn enter_monitor(
         &self,
         word: UserPair,
@@ -35,15 +39,15 @@ impl Futexes {
             Some(_) => Ok(seen | awaited(condition) | CONTENDED),
             None => Ok(seen | awaited(condition)),
         };
-        self.with(Kind::Monitor, word.address(), irq, |turnstile, irq| {
+        self.with_turnstile(Kind::Monitor, word.address(), irq, |turnstile, irq| {
             self.acquire(turnstile, wait, irq, &|table, _| {
                 let seen = word.update(0, entered_or_marked)?;
-                let (queue, note, owner) =
-                    (condition as usize, table.tick() as usize, owner_in(seen));
+                let (queue, arrival, owner) =
+                    (condition as usize, table.next_sequence() as usize, owner_in(seen));
                 Ok(if is_open(seen) {
                     Attempt::Taken
                 } else {
-                    Attempt::Wait { queue, note, owner }
+                    Attempt::Wait { queue, arrival, owner }
                 })
             })
         })?;
@@ -53,7 +57,7 @@ impl Futexes {
         Ok(())
     }
 
-    /// Hands the monitor to the highest waiter that `conditions` let in, or frees it.
+    /// Hands the monitor to the highest waiter whose condition is among `conditions`, or else frees it.
     pub fn leave_monitor(
         &self,
         word: UserPair,
@@ -63,18 +67,19 @@ impl Futexes {
         if conditions & !CONDITIONS != 0 {
             return Err(Error::InvalidArgument);
         }
-        let result = self.with(Kind::Monitor, word.address(), irq, |turnstile, irq| {
+        let result = self.with_turnstile(Kind::Monitor, word.address(), irq, |turnstile, irq| {
             irq.pause();
-            let result =
-                persist(irq, |irq| self.hand_monitor_over(turnstile, word, conditions, irq));
-            self.follow_owner(turnstile, irq);
+            let result = retry(irq, |irq| self.hand_monitor_over(turnstile, word, conditions, irq));
+            self.finish_owner_change(turnstile, irq);
             result
         });
-        // Nobody expedites it again, since no word names it.
+        // The word no longer names the caller, so no waiter can expedite the caller again after this.
         sched::current().relax(irq);
         result
     }
 
+    /// One try of [`leave_monitor`](Self::leave_monitor). Among equal priorities, the oldest waiter
+    /// wins.
     fn hand_monitor_over(
         &self,
         turnstile: &Turnstile,
@@ -99,11 +104,11 @@ impl Futexes {
         }
         let Some((_, _, condition)) = best else {
             word.replace(held, conditions | marks)?;
-            table.pass_ownership(turnstile, None, irq);
+            table.begin_owner_change(turnstile, None, irq);
             return Ok(());
         };
         let mut queue = turnstile.queues[condition as usize].lock(irq);
-        // It may have given up since.
+        // The chosen waiter may have timed out or been killed while its queue was unlocked.
         let next = queue.take_first().ok_or(Error::Changed)?;
         if queue.is_empty() {
             marks &= !awaited(condition);
@@ -112,11 +117,12 @@ impl Futexes {
         drop(queue);
         let successor = Thread::of(next.task());
         let contended = if others_wait { CONTENDED } else { 0 };
-        // While the monitor has an owner, only a faulty program changes the word.
+        // Only a faulty program changes the word of a monitor that has an owner, so this is not
+        // retried.
         let new = u64::from(successor.ipc.futex.handle()) | contended | conditions | marks;
         let result = word.replace(held, new).map_err(|_| Error::BadAddress);
         if result.is_ok() {
-            table.pass_ownership(turnstile, others_wait.then_some(successor), irq);
+            table.begin_owner_change(turnstile, others_wait.then_some(successor), irq);
             if others_wait {
                 successor.expedite(successor.ipc.domain().cpus, irq);
             }

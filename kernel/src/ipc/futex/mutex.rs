@@ -1,18 +1,20 @@
-//! The mutex: a word that names its owner, which inherits from the waiters.
+//! The mutex. Its word holds the handle of its owner, and the owner inherits from the waiters.
 
 use pawl_abi::Error;
 use pawl_abi::syscall::LOCK_CONTENDED;
 
-use super::{Attempt, Futexes, Kind, owner_in};
+use super::acquire::Attempt;
+use super::{Futexes, Kind, owner_in};
 use crate::ipc::SUCCESS;
 use crate::mm::UserWord;
 use crate::sched::{self, Thread};
 use crate::sync::{IrqGuard, Wait};
 
 impl Futexes {
+    /// Takes the mutex, or waits until it is handed over.
     pub fn lock_mutex(&self, word: UserWord, wait: Wait, irq: &mut IrqGuard) -> Result<(), Error> {
         let me = sched::current().ipc.futex.handle();
-        self.with(Kind::Mutex, word.address(), irq, |turnstile, irq| {
+        self.with_turnstile(Kind::Mutex, word.address(), irq, |turnstile, irq| {
             self.acquire(turnstile, wait, irq, &|_, irq| {
                 let seen = word.load()?;
                 let Some(owner) = owner_in(seen.into()) else {
@@ -21,10 +23,11 @@ impl Futexes {
                     return Ok(Attempt::Taken);
                 };
                 if owner.raw() != me {
-                    // First, so that the owner cannot unlock and end without coming to the kernel.
+                    // The bit is set before the owner is looked up. From here on, the owner cannot
+                    // unlock the mutex and end without entering the kernel.
                     word.replace(seen, seen | LOCK_CONTENDED)?;
                 }
-                Ok(Attempt::Wait { queue: 0, note: 0, owner: Some(owner) })
+                Ok(Attempt::Wait { queue: 0, arrival: 0, owner: Some(owner) })
             })
         })?;
         if sched::is_killed_on_the_way_out(irq) {
@@ -34,13 +37,14 @@ impl Futexes {
         Ok(())
     }
 
-    /// Hands the mutex, which the caller must own, to its highest waiter, or frees it.
+    /// Hands the mutex to its highest waiter, or frees it if nobody waits. The caller must own it.
     pub fn unlock_mutex(&self, word: UserWord, irq: &mut IrqGuard) -> Result<(), Error> {
         let (table, held) = (self.lock(irq), word.load()?);
         if held & !LOCK_CONTENDED != sched::current().ipc.futex.handle() {
             return Err(Error::Denied);
         }
-        // While the mutex has an owner, only a faulty program changes the word.
+        // Only a faulty program changes the word of a mutex that has an owner, so nothing here is
+        // retried.
         let Some(turnstile) = table.find(Kind::Mutex, word.address()) else {
             return word.replace(held, 0);
         };
@@ -54,8 +58,7 @@ impl Futexes {
         );
         if result.is_ok() || contended == 0 {
             table.record_owner(turnstile, successor.filter(|_| contended != 0));
-            // SAFETY: a thread gives up its turnstiles before it ends.
-            unsafe { queue.set_owner(table.owner(turnstile)) };
+            table.apply_owner(turnstile, &mut queue);
         }
         drop(queue);
         drop(table);

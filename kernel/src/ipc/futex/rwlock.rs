@@ -1,58 +1,68 @@
-//! The rw-lock. Its waiters go in order of priority, except that no reader passes a writer that was
-//! waiting when it came. A writer that holds the lock inherits from all who wait.
+//! The reader-writer lock.
 //!
-//! Whoever frees the lock, or was a waiter that may have kept others out, admits the next waiters. It
-//! does so one in each step. It inherits from the rest until it is done, unless another thread that is
-//! at the same work does.
+//! Waiters get the lock in order of priority, with one exception: a reader never overtakes a writer
+//! that was already waiting when the reader came. A writer that holds the lock inherits from all the
+//! waiters. [`admission`](super::admission) chooses and wakes the next holders.
 
-use core::cell::Cell;
-use core::ptr::{self, NonNull};
+use core::cell::{Cell, RefMut};
+use core::ptr;
 
 use intrusive_collections::{LinkedList, LinkedListLink, UnsafeRef, intrusive_adapter};
 use pawl_abi::futex::{CONTENDED, ONE};
-use pawl_abi::{Error, Instant, Priority};
-use pawl_sync::wait::WaitGuard;
+use pawl_abi::{Error, Instant};
 
-use super::{Attempt, Futexes, Kind, Table, Turnstile, own_handle, owner_in, persist};
-use crate::ipc::SUCCESS;
+use super::acquire::Attempt;
+use super::{Futexes, Kind, Table, Turnstile, own_handle, owner_in, retry};
 use crate::mm::UserPair;
-use crate::sched::{self, Thread};
-use crate::sync::{IrqGuard, Kernel, Task, Wait, Wakeup};
+use crate::sched;
+use crate::sync::{IrqGuard, Task, Wait};
 
-type LockedQueue<'a> = WaitGuard<'a, Kernel, ()>;
+// The turnstile's two wait queues. Each waiter's note is the sequence number of its arrival.
+pub(super) const WRITERS: usize = 0;
+pub(super) const READERS: usize = 1;
 
-// The queues. Each waiter's note says when it came.
-const WRITERS: usize = 0;
-const READERS: usize = 1;
-
-/// A waiting writer, on its own stack. It stays in the list for a while after it has given up.
-pub(super) struct Writer {
+/// A waiting writer's entry in its turnstile's list. The list is needed to find the oldest writer,
+/// because the wait queue is sorted by priority.
+///
+/// The entry lies on the writer's stack. After a timeout or a kill it stays in the list until the
+/// writer runs again, or an admitting thread removes it.
+pub(super) struct Writer<'a> {
     link: LinkedListLink,
-    task: NonNull<Task>,
-    arrival: Cell<usize>,
+    pub task: &'a Task,
+    pub arrival: Cell<usize>,
 }
 
-intrusive_adapter!(pub(super) Writers = UnsafeRef<Writer>: Writer { link => LinkedListLink });
+intrusive_adapter!(
+    pub(super) Writers = UnsafeRef<Writer<'static>>: Writer<'static> { link => LinkedListLink }
+);
 
-impl Table<'_> {
-    fn with_writers<R>(
-        &self,
-        at: &Turnstile,
-        work: impl FnOnce(&mut LinkedList<Writers>) -> R,
-    ) -> R {
-        // SAFETY: the lock is held, and no caller's `work` comes back here.
-        work(unsafe { &mut *at.writers.get() })
+impl Writer<'_> {
+    /// The pointer that the list keeps. Its lifetime is good only for as long as the writer is in the
+    /// list.
+    fn as_ptr(&self) -> *const Writer<'static> {
+        ptr::from_ref(self).cast()
     }
 
-    fn unlist_writer(&self, at: &Turnstile, writer: &Writer) {
-        if writer.link.is_linked() {
+    /// Takes the writer out of its turnstile's list, if it is in the list.
+    fn unlink(&self, writers: &mut LinkedList<Writers>) {
+        if self.link.is_linked() {
             // SAFETY: a writer is in no list but that of the turnstile which it uses.
-            self.with_writers(at, |list| unsafe { list.cursor_mut_from_ptr(writer).remove() });
+            unsafe { writers.cursor_mut_from_ptr(self.as_ptr()).remove() };
         }
     }
 }
 
+impl Table<'_> {
+    /// The list of the writers that wait at a turnstile, oldest first. An entry and its task stay valid
+    /// while the table is locked, because a writer takes the table's lock to unlink itself before it
+    /// returns.
+    pub fn writers<'a>(&'a self, turnstile: &'a Turnstile) -> RefMut<'a, LinkedList<Writers>> {
+        turnstile.writers.borrow_mut()
+    }
+}
+
 impl Futexes {
+    /// Takes the lock for writing or for reading.
     pub fn lock_rw(
         &self,
         word: UserPair,
@@ -60,9 +70,10 @@ impl Futexes {
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
-        self.with(Kind::RwLock, word.address(), irq, |turnstile, irq| {
-            let task = sched::current().task().into();
-            let me = Writer { link: LinkedListLink::new(), task, arrival: Cell::new(0) };
+        self.with_turnstile(Kind::RwLock, word.address(), irq, |turnstile, irq| {
+            let thread = sched::current();
+            let me =
+                Writer { link: LinkedListLink::new(), task: thread.task(), arrival: Cell::new(0) };
             let has_marked = Cell::new(false);
             let result = self.acquire(turnstile, wait, irq, &|table, irq| {
                 let mut is_empty = |queue: usize| turnstile.queues[queue].lock(irq).is_empty();
@@ -77,19 +88,20 @@ impl Futexes {
                     return Ok(Attempt::Taken);
                 }
                 has_marked.set(true);
-                // It may have tried before, but has its place only from the try after which it sleeps.
-                let arrival = table.tick() as usize;
+                // This may not be the thread's first try. Its arrival counts from the last one.
+                let arrival = table.next_sequence() as usize;
                 if writes {
-                    table.unlist_writer(turnstile, &me);
+                    let mut writers = table.writers(turnstile);
+                    me.unlink(&mut writers);
                     me.arrival.set(arrival);
-                    // SAFETY: it leaves the list below.
-                    let me = unsafe { UnsafeRef::from_raw(&me) };
-                    table.with_writers(turnstile, |writers| writers.push_back(me));
+                    // SAFETY: `me` is unlinked below, before it goes out of scope.
+                    writers.push_back(unsafe { UnsafeRef::from_raw(me.as_ptr()) });
                 }
                 let queue = if writes { WRITERS } else { READERS };
-                Ok(Attempt::Wait { queue, note: arrival, owner: owner_in(seen) })
+                Ok(Attempt::Wait { queue, arrival, owner: owner_in(seen) })
             });
-            self.lock(irq).unlist_writer(turnstile, &me);
+            me.unlink(&mut self.lock(irq).writers(turnstile));
+            // A waiter that gives up may have been all that kept other waiters out.
             if result.is_err() && has_marked.get() && wait.deadline() != Instant::ZERO {
                 irq.pause();
                 _ = self.admit(self.lock(irq), turnstile, word, irq);
@@ -102,183 +114,20 @@ impl Futexes {
         Ok(())
     }
 
-    /// Ends the caller's writing, or else one share.
+    /// Releases the write lock if the caller holds it, and otherwise one read lock.
     pub fn unlock_rw(&self, word: UserPair, irq: &mut IrqGuard) -> Result<(), Error> {
         let released = |seen: u64| match owner_in(seen) {
             Some(owner) if u64::from(owner.raw()) == own_handle() => Ok(seen & CONTENDED),
             Some(_) => Err(Error::Denied),
             None => seen.checked_sub(ONE).ok_or(Error::Denied),
         };
-        self.with(Kind::RwLock, word.address(), irq, |turnstile, irq| {
+        self.with_turnstile(Kind::RwLock, word.address(), irq, |turnstile, irq| {
             irq.pause();
-            let table = persist(irq, |irq| {
+            let table = retry(irq, |irq| {
                 let table = self.lock(irq);
                 word.update(own_handle() | CONTENDED, released).map(|_| table)
             })?;
             self.admit(table, turnstile, word, irq)
         })
-    }
-
-    /// Admits all the waiters that may come. The first step is under the caller's lock of the table.
-    fn admit<'a>(
-        &'a self,
-        table: Table<'a>,
-        turnstile: &Turnstile,
-        word: UserPair,
-        irq: &mut IrqGuard,
-    ) -> Result<(), Error> {
-        let (me, mut first) = (sched::current(), Some(table));
-        let resign = |table: &Table| {
-            if turnstile.owner.get() == Some(me.as_ptr()) {
-                turnstile.is_owner_admitting.set(false);
-                if !word.load().is_ok_and(|seen| seen & !CONTENDED == own_handle()) {
-                    table.record_owner(turnstile, None);
-                }
-            }
-        };
-        let result = loop {
-            let step = persist(irq, |irq| {
-                let table = first.take().unwrap_or_else(|| self.lock(irq));
-                let step = Admission { table: &table, turnstile, word }.step(irq);
-                if !matches!(step, Ok(Progress::More) | Err(Error::Changed)) {
-                    resign(&table);
-                } else if !turnstile.is_owner_admitting.get() {
-                    table.set_owner(turnstile, Some(&me), irq);
-                    turnstile.is_owner_admitting.set(true);
-                }
-                step
-            });
-            match step {
-                Ok(Progress::More) => irq.pause(),
-                result => break result.map(drop),
-            }
-        };
-        if result == Err(Error::Changed) {
-            resign(&self.lock(irq));
-        }
-        self.follow_owner(turnstile, irq);
-        result
-    }
-}
-
-/// What decides a waiter's turn.
-#[derive(Clone, Copy)]
-struct Claim {
-    priority: Priority,
-    arrival: usize,
-}
-
-impl Claim {
-    fn of_first(queue: &LockedQueue) -> Option<Self> {
-        queue.first().map(|(task, arrival)| Self { priority: task.priority(), arrival })
-    }
-}
-
-/// Whether a step of [`Futexes::admit`] may have left more to do.
-#[derive(PartialEq, Eq)]
-enum Progress {
-    Done,
-    More,
-}
-
-/// One step of admitting waiters. No waiter arrives during it, but any may give up.
-struct Admission<'a> {
-    table: &'a Table<'a>,
-    turnstile: &'a Turnstile,
-    word: UserPair,
-}
-
-impl Admission<'_> {
-    /// Lets the next waiter in, if it may come.
-    fn step(&self, irq: &mut IrqGuard) -> Result<Progress, Error> {
-        let seen = self.word.load()?;
-        if owner_in(seen).is_some() {
-            return Ok(Progress::Done);
-        }
-        let oldest = self.oldest_writer();
-        let writers = self.turnstile.queues[WRITERS].lock(irq);
-        if oldest.is_some_and(|(task, _)| !writers.contains(task)) {
-            self.table.with_writers(self.turnstile, LinkedList::pop_front);
-            return Ok(Progress::More);
-        }
-        let writer = Claim::of_first(&writers);
-        drop(writers);
-
-        let readers = self.turnstile.queues[READERS].lock(irq);
-        let reader = Claim::of_first(&readers);
-        if let Some(reader) = reader
-            && oldest.is_none_or(|(_, oldest)| reader.arrival < oldest)
-            && writer.is_none_or(|writer| reader.priority >= writer.priority)
-        {
-            let (wakeup, progress) = self.admit_reader(readers, seen, writer.is_some())?;
-            wakeup.with_note(SUCCESS).wake(irq);
-            return Ok(progress);
-        }
-        drop(readers);
-        match (writer, oldest) {
-            (Some(_), Some(_)) if seen >= ONE => Ok(Progress::Done),
-            (Some(writer), Some((oldest, _))) => {
-                // A reader that is due before the highest writer waits only for older writers.
-                let is_due =
-                    |one: Claim| one.priority >= writer.priority && one.arrival < writer.arrival;
-                let preferred = reader.is_some_and(is_due).then_some(oldest);
-                self.admit_writer(preferred, seen, reader.is_some(), irq)
-            }
-            _ => self.word.replace(seen, seen & !CONTENDED).map(|()| Progress::Done),
-        }
-    }
-
-    /// The first in the list of writers, and when it came.
-    fn oldest_writer(&self) -> Option<(&Task, usize)> {
-        self.table.with_writers(self.turnstile, |writers| {
-            // SAFETY: a writer takes the table's lock, to leave the list, before it returns.
-            writers
-                .front()
-                .get()
-                .map(|writer| (unsafe { writer.task.as_ref() }, writer.arrival.get()))
-        })
-    }
-
-    /// Gives a share to the first of `readers`.
-    fn admit_reader(
-        &self,
-        mut readers: LockedQueue,
-        seen: u64,
-        writers_wait: bool,
-    ) -> Result<(Wakeup, Progress), Error> {
-        let shared = seen.checked_add(ONE).ok_or(Error::TableFull)?;
-        self.word.replace(seen, shared)?;
-        let reader = readers.take_first().expect("the caller has seen one, under this lock");
-        let is_done = readers.is_empty()
-            && (writers_wait || self.word.replace(shared, shared & !CONTENDED).is_ok());
-        Ok((reader, if is_done { Progress::Done } else { Progress::More }))
-    }
-
-    /// Gives the lock, which is free, to the `preferred` writer or else to the highest.
-    fn admit_writer(
-        &self,
-        preferred: Option<&Task>,
-        seen: u64,
-        readers_wait: bool,
-        irq: &mut IrqGuard,
-    ) -> Result<Progress, Error> {
-        let mut writers = self.turnstile.queues[WRITERS].lock(irq);
-        let chosen = preferred.or(writers.first().map(|(task, _)| task));
-        let Some(chosen) = chosen.filter(|task| writers.contains(task)) else {
-            return Ok(Progress::More);
-        };
-        // SAFETY: the writer waits, and from here on until it is woken.
-        let successor = Thread::of(unsafe { &*ptr::from_ref(chosen) });
-        let held = u64::from(successor.ipc.futex.handle());
-        self.word.replace(seen, held | CONTENDED)?;
-        let wakeup = writers.take(successor.task());
-        let others_wait = readers_wait || !writers.is_empty();
-        drop(writers);
-        if !others_wait {
-            _ = self.word.replace(held | CONTENDED, held);
-        }
-        self.table.pass_ownership(self.turnstile, others_wait.then_some(successor), irq);
-        wakeup.into_iter().for_each(|wakeup| wakeup.with_note(SUCCESS).wake(irq));
-        Ok(Progress::Done)
     }
 }

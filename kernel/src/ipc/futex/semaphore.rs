@@ -1,15 +1,18 @@
-//! The semaphore. Its word is marked only while it has no units.
+//! The semaphore. Its word counts the units, and has the `CONTENDED` bit only while the count is 0.
+//!
+//! A semaphore has no owner, so nobody inherits from its waiters.
 
 use pawl_abi::Error;
 use pawl_abi::futex::{CONTENDED, ONE};
 
-use super::{Futexes, Kind, persist};
+use super::{Futexes, Kind, retry};
 use crate::ipc::{SUCCESS, outcome};
 use crate::mm::UserPair;
 use crate::sched;
 use crate::sync::{IrqGuard, Wait};
 
 impl Futexes {
+    /// Takes a unit, or waits until one is handed over.
     #[inline(always)]
     pub fn acquire_unit(
         &self,
@@ -17,7 +20,7 @@ impl Futexes {
         wait: Wait,
         irq: &mut IrqGuard,
     ) -> Result<(), Error> {
-        let turnstile = self.enter(Kind::Semaphore, word.address(), irq);
+        let turnstile = self.begin_use(Kind::Semaphore, word.address(), irq);
         let result = loop {
             irq.pause();
             let table = self.lock(irq);
@@ -31,17 +34,17 @@ impl Futexes {
             drop(table);
             break outcome(queue.wake_and_wait(None, wait, 0));
         };
-        self.leave(turnstile, irq);
+        self.end_use(turnstile, irq);
         if result.is_ok() && sched::is_killed_on_the_way_out(irq) {
             _ = self.release_unit(word, irq);
         }
         result
     }
 
-    /// Hands a unit to the highest waiter, or adds it to the count.
+    /// Hands a unit to the highest waiter, or adds it to the count if nobody waits.
     #[inline(always)]
     pub fn release_unit(&self, word: UserPair, irq: &mut IrqGuard) -> Result<(), Error> {
-        persist(
+        retry(
             irq,
             #[inline(always)]
             |irq| {

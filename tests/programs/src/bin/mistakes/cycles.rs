@@ -22,6 +22,7 @@ pub fn play(role: &str) -> Result<()> {
         "ping" => relay("ping", "pong", Duration::MAX),
         "pong" => relay("pong", "ping", PATIENCE),
         "racer" => race(),
+        "crowd" => crowd(),
         _ => direct(),
     }
 }
@@ -111,6 +112,24 @@ fn race() -> Result<()> {
     }
     let log = pawl::system::log()?;
     println!("{} deadlocks", log.iter().filter(|line| line.starts_with("pawl: deadlock")).count());
+    power_off()
+}
+
+/// Calls an endpoint that any thread of the process might serve, while all of them wait for the caller.
+/// There are too many for the deadlock check, which must give up after the same work however many they are.
+fn crowd() -> Result<()> {
+    let ((_, client), mutex) = (local()?, leak(Mutex::new(())));
+    let _guard = mutex.lock();
+    let [few, many] = [150, 450].map(|more| {
+        for _ in 0..more {
+            start_blocked(named("crowd"), || drop(mutex.lock()));
+        }
+        let before = cpu_time(thread::current());
+        assert_eq!(client.call_timeout(&(), PATIENCE), Err(Error::TimedOut));
+        cpu_time(thread::current()) - before
+    });
+    println!("a call takes {few:?} with 150 stuck threads, and {many:?} with 600");
+    assert!(many < few * 3 / 2);
     power_off()
 }
 
