@@ -1,4 +1,5 @@
-//! Waking and changing threads, and the pushing that follows.
+//! Waking threads, changing their priority or affinity, and the pushes that restore the [scheduling
+//! rule](crate) afterwards.
 
 use core::ptr::NonNull;
 
@@ -11,7 +12,8 @@ use crate::run_queue::Locked;
 use crate::{Activity, Entity, Machine, Scheduler};
 
 impl<Lock> Scheduler<Lock> {
-    /// Makes a blocked thread runnable. If it has yet to block, its next attempt to will fail.
+    /// Makes a blocked thread runnable. If the thread has not blocked yet, its next call to
+    /// [`block`](Self::block) returns without blocking.
     ///
     /// # Safety
     /// The entity must stay in place until it has blocked again, and be woken once for each time
@@ -19,7 +21,8 @@ impl<Lock> Scheduler<Lock> {
     #[inline(always)]
     pub unsafe fn wake(&self, machine: impl Machine<Lock = Lock>, entity: NonNull<Entity>) {
         let (thread, cpu) = (Thread(entity), machine.cpu());
-        // The usual case needs no choice of CPU: both it and the thread that it meets are pinned here.
+        // Usually there is no CPU to choose, because both the thread and this CPU's heir are pinned
+        // here.
         let here = self.lock(machine, cpu);
         if thread.state.is_blocked_at_home(cpu)
             && !(thread.movable.get() || here.heir.get().movable.get())
@@ -41,8 +44,9 @@ impl<Lock> Scheduler<Lock> {
         }
     }
 
-    /// Changes the priority that a thread has without boosts, ahead of the
-    /// [`set_priority`](Self::set_priority) that makes it take effect.
+    /// Records a thread's base priority, which is its priority without boosts. The priority at
+    /// which the thread runs changes only with the [`set_priority`](Self::set_priority) that
+    /// follows.
     pub fn set_base(&self, machine: impl Machine<Lock = Lock>, entity: &Entity, base: Priority) {
         let thread = Thread(entity.into());
         let home = self.lock_home(machine, thread);
@@ -55,8 +59,9 @@ impl<Lock> Scheduler<Lock> {
         }
     }
 
-    /// Changes a thread's priority. One that was to run goes before its new equals, and one that
-    /// waited goes after them. One whose boost ends returns to the place that it had.
+    /// Changes a thread's priority. An heir goes to the front of the threads of its new priority,
+    /// and a waiting thread to the back. A thread whose boost ends returns to the position that it
+    /// had before the boost.
     pub fn set_priority(
         &self,
         machine: impl Machine<Lock = Lock>,
@@ -86,7 +91,8 @@ impl<Lock> Scheduler<Lock> {
         }
     }
 
-    /// Changes the CPUs that a thread may use. They must have started, and be at least one.
+    /// Changes the CPUs that a thread may use. The set must not be empty, and all its CPUs must
+    /// have started.
     pub fn set_affinity(
         &self,
         machine: impl Machine<Lock = Lock>,
@@ -125,7 +131,7 @@ impl<Lock> Scheduler<Lock> {
         self.queues[cpu_slot(cpu)].level()
     }
 
-    /// The lowest of `cpus`, and its level. Among equals it prefers `favourite`.
+    /// The CPU in `cpus` that has the lowest level, and that level. A tie goes to `favourite`.
     #[inline]
     pub fn lowest(&self, cpus: CpuSet, favourite: CpuId) -> Option<(CpuId, Priority)> {
         let mut best = cpus.contains(favourite).then(|| (favourite, self.level(favourite)));
@@ -143,7 +149,8 @@ impl<Lock> Scheduler<Lock> {
 }
 
 impl<M: Machine> Locked<'_, M> {
-    /// Finds a queue for a thread whose home this is, and that is in none.
+    /// Puts a thread on the best run queue for it. The thread must be in no queue, and this CPU
+    /// must be its home.
     #[inline(always)]
     pub fn place(self, thread: Thread) {
         if !IS_SMP || thread.affinity.get() == CpuSet::only(self.cpu) {
@@ -165,7 +172,7 @@ impl<M: Machine> Locked<'_, M> {
         let affinity = thread.affinity.get();
         let (lowest, level) =
             self.scheduler.lowest(affinity, self.cpu).expect("a thread has a CPU");
-        // If it has to wait anyway, it does so where its data is cached.
+        // If no CPU would run the thread now, keep it here, where its data is cached.
         if level >= thread.priority.get() && affinity.contains(self.cpu) {
             self.cpu
         } else {
@@ -173,10 +180,10 @@ impl<M: Machine> Locked<'_, M> {
         }
     }
 
-    /// The CPU that would run a thread that has just begun to wait here, if there is one.
+    /// The other CPU, if any, that should take a thread that has just begun to wait here.
     #[inline(always)]
-    fn refuge(&self, thread: Thread) -> Option<CpuId> {
-        // The current thread is still on its stack. It is pushed after the switch.
+    fn push_target(&self, thread: Thread) -> Option<CpuId> {
+        // The running thread is still using its stack, so `finish_switch` pushes it later.
         if !thread.movable.get() || thread == self.current.get() {
             return None;
         }
@@ -186,13 +193,14 @@ impl<M: Machine> Locked<'_, M> {
     /// Moves a thread that has just begun to wait here, if another CPU would run it.
     #[inline(always)]
     pub fn push(self, thread: Thread) {
-        if let Some(cpu) = self.refuge(thread) {
+        if let Some(cpu) = self.push_target(thread) {
             self.dequeue(thread);
             self.send(thread, cpu);
         }
     }
 
-    /// Brings a thread that is in no queue to `cpu`, and pushes on whichever thread loses there.
+    /// Moves a thread that is in no queue to `cpu`. Either it or that CPU's heir then has to wait,
+    /// and is pushed on in the same way. Only one run queue is locked at a time.
     #[inline(never)]
     pub fn send(mut self, mut thread: Thread, mut cpu: CpuId) {
         loop {
@@ -208,13 +216,14 @@ impl<M: Machine> Locked<'_, M> {
                 }
             }
             thread = self.admit(thread);
-            let Some(refuge) = self.refuge(thread) else { return };
+            let Some(target) = self.push_target(thread) else { return };
             self.dequeue(thread);
-            cpu = refuge;
+            cpu = target;
         }
     }
 
-    /// Takes a runnable thread out, changes it, and puts it where it now belongs.
+    /// Gives a runnable thread a new priority and affinity, requeues it, and restores the
+    /// scheduling rule.
     #[inline(never)]
     fn change(self, thread: Thread, priority: Priority, affinity: CpuSet) {
         let (scheduler, machine, cpu) = (self.scheduler, self.machine, self.cpu);

@@ -1,12 +1,14 @@
 //! Keeping a boosted thread's place among its equals.
 //!
-//! A boost takes a thread out of the ring of its own priority. If it came back at the front, a thread
-//! that is boosted often would starve its equals; at the back, they would starve it. So it leaves a
-//! *bookmark* in the ring, and returns to that. Without one it returns to the front, which is where
-//! a thread belongs that was running, or had no equal waiting beside it.
+//! A *boost* is a rise in priority through inheritance. It takes a thread out of the queue for its
+//! base priority, and the thread must go back somewhere when the boost ends. If it always went to
+//! the front, a thread that is often boosted would starve its equals. If it always went to the
+//! back, they would starve it. So the thread leaves a placeholder in that queue, its *bookmark*,
+//! and returns there. A thread without a bookmark was running or had no equals waiting, and returns
+//! to the front.
 //!
-//! A bookmark is never chosen to run: its thread is runnable on the same CPU at a higher priority,
-//! and so comes first. It is removed before the thread blocks or leaves the CPU.
+//! A bookmark is never chosen to run, because its thread is runnable on the same CPU at a higher
+//! priority. The bookmark is removed before the thread blocks or leaves the CPU.
 
 use crate::Machine;
 use crate::entity::Thread;
@@ -22,7 +24,8 @@ impl<M: Machine> Locked<'_, M> {
         }
     }
 
-    /// Puts a runnable thread that has no bookmark behind its equals, if it is boosted.
+    /// If the thread is boosted and others wait at its base priority, puts its bookmark behind
+    /// them. The thread must be runnable, and have no bookmark yet.
     #[inline(always)]
     pub fn bookmark_at_back(&self, thread: Thread) {
         if thread.priority.get() > thread.base.get() && self.waiting.has(thread.base.get()) {

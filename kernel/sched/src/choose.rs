@@ -1,7 +1,10 @@
-//! What a CPU does to change the thread that it runs.
+//! The decisions that change a CPU's running thread: preempting, yielding, blocking and handing
+//! off.
 //!
-//! Its queue stays locked from the decision until [`Scheduler::finish_switch`]. Whoever finds a thread
-//! blocked or waiting therefore knows that it has left its stack.
+//! The CPU's run queue stays locked from the decision until the next thread calls
+//! [`Scheduler::finish_switch`]. Another CPU that takes the lock therefore never sees a switch half
+//! done. If it finds a thread blocked, or waiting and not `current`, the thread's registers are
+//! saved and its stack is free, so the thread can be run elsewhere.
 
 use core::ptr::NonNull;
 
@@ -12,14 +15,16 @@ use crate::queue::End;
 use crate::run_queue::Locked;
 use crate::{Entity, Machine, Scheduler};
 
-/// The order to switch threads. The next one must call [`Scheduler::finish_switch`].
+/// A decision to switch threads, which the kernel must carry out. The next thread must then call
+/// [`Scheduler::finish_switch`].
 #[must_use = "the queue stays locked until the switch is finished"]
 pub struct Switch {
     /// The thread to run.
     pub next: NonNull<Entity>,
 }
 
-/// A switch from the running thread, which is to block, to a blocked one. Dropping it changes nothing.
+/// A direct switch that is being prepared: the running thread is to block, and a blocked thread is
+/// to run in its place. It holds the run queue's lock. Dropping it changes nothing else.
 pub struct HandOff<'a, M: Machine> {
     here: Locked<'a, M>,
     current: Thread,
@@ -39,13 +44,14 @@ impl<'a, M: Machine> HandOff<'a, M> {
         self.next.priority.get()
     }
 
-    /// Gives the running thread, or with `is_next` the next, the priority that it has after the switch.
+    /// Sets the priority that a thread will have after the switch: the next thread if `is_next`,
+    /// and otherwise the running one.
     #[inline(always)]
     pub fn set_priority(&self, is_next: bool, priority: Priority) {
         if is_next { self.next } else { self.current }.priority.set(priority);
     }
 
-    /// Whether the next thread is the one to run, if it has `priority`.
+    /// Whether the next thread, at `priority`, would outrank every thread that waits on this CPU.
     #[inline(always)]
     pub fn is_straight_at(&self, priority: Priority) -> bool {
         priority > self.here.waiting.highest()
@@ -91,7 +97,8 @@ impl<Lock> Scheduler<Lock> {
     /// Starts the calling CPU, which is running `idle`.
     ///
     /// # Safety
-    /// This must be the CPU's first call. `idle` must be of priority 0, pinned to it, and never block.
+    /// This must be the CPU's first call. `idle` must have priority 0, be pinned to the CPU, and
+    /// never block.
     pub unsafe fn start(&self, machine: impl Machine<Lock = Lock>, idle: NonNull<Entity>) {
         let (here, idle) = (self.lock(machine, machine.cpu()), Thread(idle));
         idle.state.set(State::Runnable);
@@ -99,14 +106,15 @@ impl<Lock> Scheduler<Lock> {
         here.set_heir(idle);
     }
 
-    /// Switches to the heir, if that is not running.
+    /// Switches to the heir, unless the heir is running already.
     #[inline(always)]
     pub fn reschedule(&self, machine: impl Machine<Lock = Lock>) -> Option<Switch> {
         self.lock(machine, machine.cpu()).switch_to_heir()
     }
 
-    /// Puts the running thread behind its equals. If it is boosted, that means those of its present
-    /// priority, and with `at_base_too` also those among whom it will be afterwards.
+    /// Yields: puts the running thread behind the other threads of its present priority. If the
+    /// thread is boosted and `at_base_too` is set, it also loses its place among the threads of its
+    /// base priority.
     #[inline(always)]
     pub fn rotate(&self, machine: impl Machine<Lock = Lock>, at_base_too: bool) -> Option<Switch> {
         let here = self.lock(machine, machine.cpu());
@@ -143,9 +151,11 @@ impl<Lock> Scheduler<Lock> {
         Some(here.switch_to(heir))
     }
 
-    /// Blocks the running thread and runs `next` in its place, without queueing either. It does
-    /// nothing unless [`block`](Self::block) and then [`wake`](Self::wake) on this CPU would have
-    /// had the same result, and this CPU is the home of `next`.
+    /// Blocks the running thread and runs `next` in its place, without queueing either.
+    ///
+    /// This is a shortcut for [`block`](Self::block) and [`wake`](Self::wake). It returns `None`
+    /// and does nothing unless this CPU is the home of `next`, and those two calls would have run
+    /// `next` here.
     ///
     /// # Safety
     /// As for `wake`, if it returns a switch. Otherwise `next` is still to be woken.
@@ -162,11 +172,12 @@ impl<Lock> Scheduler<Lock> {
         hand_off.is_straight_at(next.priority.get()).then(|| unsafe { hand_off.commit() })
     }
 
-    /// The checks of [`hand_off`](Self::hand_off) that do not depend on priorities. No priority of a
-    /// thread of this CPU changes for as long as the result exists.
+    /// Begins a [`hand_off`](Self::hand_off) with the checks that do not depend on priorities. The
+    /// result holds this CPU's lock, so no other CPU can change the priority of a thread whose home
+    /// this is.
     ///
     /// # Safety
-    /// `current` must be the running thread, which nobody may wake yet.
+    /// `current` must be the running thread, and nothing may be able to wake it yet.
     #[inline(always)]
     pub unsafe fn begin_hand_off<M: Machine<Lock = Lock>>(
         &self,
@@ -177,8 +188,8 @@ impl<Lock> Scheduler<Lock> {
         HandOff::new(self.lock(machine, machine.cpu()), Thread(current), Thread(next))
     }
 
-    /// Makes the calling CPU the home of a blocked thread that may use it, for a hand-off, and returns
-    /// whether that is a change.
+    /// Prepares for a hand-off by making the calling CPU the home of a blocked thread, if the
+    /// thread may use this CPU. Returns whether the thread's home changed.
     ///
     /// # Safety
     /// The caller must be the one to wake the thread.
@@ -196,7 +207,8 @@ impl<Lock> Scheduler<Lock> {
         may_come
     }
 
-    /// Unlocks the queue, and restores the rule.
+    /// Unlocks the run queue after a switch, and restores the scheduling rule. If the previous
+    /// thread is still runnable it may be pushed, and if it blocked this CPU may pull.
     ///
     /// # Safety
     /// The CPU must have just carried out a [`Switch`].
@@ -217,17 +229,18 @@ impl<Lock> Scheduler<Lock> {
             Some(thread) => {
                 core::mem::forget(here);
                 // SAFETY: the queue is still locked.
-                unsafe { self.rehouse(machine, thread) };
+                unsafe { self.migrate_displaced(machine, thread) };
             }
         }
     }
 
-    /// Finds a CPU for the runnable thread that a switch has displaced, and unlocks the queue.
+    /// Moves the thread that was just switched out to another CPU, if it must leave or would run
+    /// there. Unlocks the run queue.
     ///
     /// # Safety
     /// As for `finish_switch`.
     #[inline(never)]
-    unsafe fn rehouse(&self, machine: impl Machine<Lock = Lock>, thread: Thread) {
+    unsafe fn migrate_displaced(&self, machine: impl Machine<Lock = Lock>, thread: Thread) {
         // SAFETY: the caller's promise.
         let here = unsafe { self.assume_locked(machine, machine.cpu()) };
         here.displaced.set(None);

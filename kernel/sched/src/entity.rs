@@ -1,4 +1,4 @@
-//! A thread, as far as the scheduler knows it.
+//! The scheduler's state for one thread.
 
 use core::cell::Cell;
 use core::mem::offset_of;
@@ -14,21 +14,24 @@ use crate::smp::SmpCell;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum State {
-    /// Off its CPU and its stack, until it is woken.
+    /// Asleep until it is woken. No CPU is using its stack.
     Blocked = MAX_CPUS as isize,
     /// Its CPU's heir, or in its CPU's queue.
     Runnable,
-    /// Still running on a CPU that it may no longer use. It is placed anew after the switch.
+    /// Still running on a CPU that its affinity no longer allows. It migrates after the next
+    /// switch.
     Evicted,
-    /// On its way into a queue, in the hands of the CPU that moves it.
+    /// Between two run queues. The CPU that is moving it will queue it.
     Moving,
 }
 
-/// A [`State`]. A thread that is blocked, and may use its home, has that CPU's number here instead, so
-/// that one comparison tells its waker that it can run there at once.
+/// A [`State`] in one byte. For a blocked thread whose affinity allows its home, the byte holds the
+/// home's number instead of `Blocked`. A waker can then tell with one comparison that the thread is
+/// blocked, belongs to the waker's CPU, and may run there.
 ///
-/// The home's lock guards it. It is atomic only so that the waker may look under another CPU's lock,
-/// and `Relaxed` pairs with nothing: the number of a CPU is stored or replaced under that CPU's lock.
+/// The home's lock guards the byte. It is atomic only so that a waker may read it while holding
+/// just its own CPU's lock. `Relaxed` is enough and pairs with nothing, because a CPU's number is
+/// stored here, or replaced, only under that CPU's lock.
 pub(crate) struct StateCell(AtomicU8);
 
 impl StateCell {
@@ -81,24 +84,24 @@ pub enum Activity {
 /// The scheduler's part of a thread. It must stay in place unless it is blocked.
 #[repr(C)]
 pub struct Entity {
-    /// Its place among the threads that wait for its CPU.
+    /// The thread's link in its home's queue of waiting threads.
     waiting: Links,
-    /// The CPU whose lock guards the other fields. It changes under that lock.
+    /// The CPU whose lock guards the other fields. This field changes under the old home's lock.
     home: AtomicU8,
     pub(crate) state: StateCell,
-    /// It was woken before it blocked.
+    /// Whether the thread was woken before it could block.
     pub(crate) woken_early: Cell<bool>,
     pub(crate) priority: Cell<Priority>,
     /// Its priority without boosts.
     pub(crate) base: Cell<Priority>,
-    /// Whether `bookmark` is in the queue. It then is runnable, and above its base.
+    /// Whether `bookmark` is in the run queue. If so, the thread is runnable and boosted.
     pub(crate) has_bookmark: Cell<bool>,
     /// Whether `affinity` has several CPUs.
     pub(crate) movable: SmpCell<bool>,
     pub(crate) affinity: SmpCell<CpuSet>,
-    /// Its place among those that other CPUs may pull.
+    /// The thread's link in the queue of threads that other CPUs may pull.
     offered: Links,
-    /// Keeps its place among its equals while it is boosted.
+    /// Holds the thread's position at its base priority while it is boosted.
     bookmark: Links,
 }
 
@@ -108,7 +111,7 @@ unsafe impl Sync for Entity {}
 unsafe impl Send for Entity {}
 
 impl Entity {
-    /// A blocked thread. `affinity` must be CPUs that have started, and at least one.
+    /// A blocked thread. `affinity` must not be empty, and all its CPUs must have started.
     pub const fn new(priority: Priority, affinity: CpuSet) -> Self {
         let home = affinity.first().expect("a thread needs a CPU").index() as u8;
         Self {
@@ -143,7 +146,8 @@ impl Entity {
         }
     }
 
-    /// The caller holds the old home's lock, and touches no field before it has the new one's.
+    /// Changes the thread's home. The caller must hold the old home's lock, and must not touch the
+    /// thread again until it holds the new home's lock.
     #[inline]
     pub(crate) fn move_to(&self, cpu: CpuId) {
         // Release: pairs with `cpu`.

@@ -1,9 +1,15 @@
-//! What follows when a CPU's level falls: it pulls the highest thread that waits for it elsewhere.
+//! Pulling: a CPU whose level has fallen fetches the highest thread that waits elsewhere and may
+//! use it.
 //!
-//! The first thread that another CPU offers can usually come. With mixed affinities any number of
-//! them may be unable to, so a search looks at only a few, leaves a cursor in that CPU's queue, and
-//! goes on as deferred work. Threads that arrive ahead of the cursor are not missed: they see the
-//! fallen level, and are pushed.
+//! Usually the first thread that another CPU offers will do. With mixed affinities, though, any
+//! number of offered threads may be barred from the pulling CPU, and the search runs with
+//! interrupts off. So a search examines only a few threads in each run queue. It then leaves a
+//! cursor in that queue, and continues later as deferred work, at the priority of the thread under
+//! the cursor.
+//!
+//! A cursor always points to a thread that is still offered: when that thread leaves, the cursor
+//! advances. A thread that is queued ahead of the cursor in the meantime is not missed, because the
+//! CPU that queues it sees the fallen level and pushes it.
 
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -14,12 +20,15 @@ use crate::entity::Thread;
 use crate::run_queue::Locked;
 use crate::{Machine, Scheduler};
 
-/// The threads that a search looks at in one go, in each queue.
+/// The number of threads that a search skips in one run queue before it defers the rest.
 const STEPS: usize = 8;
 
 impl<Lock> Scheduler<Lock> {
-    /// Has [`Machine::level_fell`] called whenever the level of `cpu` falls below `watermark`. The
-    /// caller reads the level afterwards, so that one of the two sees a fall that happens meanwhile.
+    /// Asks for a call to [`Machine::level_fell`] whenever the level of `cpu` falls below
+    /// `watermark`.
+    ///
+    /// The caller must read the level afterwards. If the level falls at the same moment, either the
+    /// caller reads the new level or the CPU that lowers it sees the watermark.
     pub fn raise_watermark(&self, cpu: CpuId, watermark: Priority) {
         self.queues[cpu_slot(cpu)].watermark.fetch_max(watermark.get().into(), SeqCst);
     }
@@ -35,7 +44,7 @@ impl<Lock> Scheduler<Lock> {
         if IS_SMP { CpuSet::from_bits(self.overloaded.load(SeqCst)) } else { CpuSet::EMPTY }
     }
 
-    /// Restores the rule after the level of `cpu` may have fallen.
+    /// Restores the scheduling rule after the level of `cpu` may have fallen.
     #[inline(always)]
     pub(crate) fn pull(&self, machine: impl Machine<Lock = Lock>, cpu: CpuId) {
         if self.queues[cpu_slot(cpu)].watermark.load(SeqCst) | self.overloaded().bits() != 0 {
@@ -43,7 +52,7 @@ impl<Lock> Scheduler<Lock> {
         }
     }
 
-    /// Goes on with the search that [`Machine::defer_pull`] has put off.
+    /// Continues the search that was postponed with [`Machine::defer_pull`].
     pub fn resume_pull(&self, machine: impl Machine<Lock = Lock>, cpu: CpuId) {
         self.search(machine, cpu, true);
     }
@@ -56,7 +65,8 @@ impl<Lock> Scheduler<Lock> {
         }
         let mut unfinished = None;
         for source in self.overloaded().without(cpu).iter() {
-            // Again after each success: the thread may have changed on its way, and left `cpu` low.
+            // Look again after each pull: the thread's priority or affinity may have changed while
+            // it was moving, and left the level of `cpu` low.
             let mut resumes = resumes;
             while self.queues[source.index()].offer() > self.level(cpu) {
                 let source = self.lock(machine, source);
@@ -79,15 +89,17 @@ impl<Lock> Scheduler<Lock> {
 }
 
 impl<M: Machine> Locked<'_, M> {
-    /// The first thread that `cpu` would run. Otherwise the priority at which the search has left its
-    /// cursor, if it is unfinished.
+    /// Finds the first offered thread that `cpu` may run and that outranks its level. The error is
+    /// `None` if there is no such thread, or the priority at the cursor if the search is
+    /// unfinished.
     fn find_for(&self, cpu: CpuId, resumes: bool) -> Result<Thread, Option<Priority>> {
-        let (cursor, floor) = (self.cursors[cpu.index()].take(), self.scheduler.level(cpu));
+        let (cursor, level) = (self.cursors[cpu.index()].take(), self.scheduler.level(cpu));
         self.searchers.update(|searchers| searchers.without(cpu));
         let mut next = if resumes { cursor } else { self.movable.first().map(Thread::of_offered) };
         for step in 0.. {
-            let is_wanted =
-                |thread: &Thread| thread.priority.get() > floor && self.reach.get().contains(cpu);
+            let is_wanted = |thread: &Thread| {
+                thread.priority.get() > level && self.offered_to.get().contains(cpu)
+            };
             let thread = next.filter(is_wanted).ok_or(None)?;
             if thread.affinity.get().contains(cpu) && thread != self.current.get() {
                 return Ok(thread);
@@ -106,7 +118,7 @@ impl<M: Machine> Locked<'_, M> {
         self.movable.after(thread.offered(), thread.priority.get()).map(Thread::of_offered)
     }
 
-    /// Moves on the cursors that are at a thread which is no longer to be offered.
+    /// Advances every cursor that points to `thread`, whose offer is about to be withdrawn.
     #[inline]
     pub fn advance_cursors(&self, thread: Thread) {
         for cpu in self.searchers.get().iter() {

@@ -5,7 +5,8 @@ use core::ptr::NonNull;
 
 use pawl_abi::Priority;
 
-/// A place in a ring of one priority. It stays where it is for as long as it is in a queue.
+/// The links of a node in the circular list, or *ring*, of one priority. They must not move while
+/// they are in a queue.
 pub(crate) struct Links {
     next: Cell<Place>,
     previous: Cell<Place>,
@@ -45,7 +46,7 @@ pub(crate) enum End {
     Back,
 }
 
-/// Rings by priority.
+/// One ring for each priority, and a bitmap of the rings that are not empty.
 pub(crate) struct Queue {
     /// `IDLE` if the queue is empty.
     highest: Cell<Priority>,
@@ -135,7 +136,8 @@ impl Queue {
         Priority::new(highest.unwrap_or(0) as u8)
     }
 
-    /// What comes after `place`, which is in the ring of `priority`.
+    /// The node that follows `place` in queue order, which may have a lower priority. `place` must
+    /// be in the ring of `priority`.
     pub fn after(&self, place: Place, priority: Priority) -> Option<Place> {
         if self.ring(priority).get() != Some(place.next.get()) {
             return Some(place.next.get());

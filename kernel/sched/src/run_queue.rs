@@ -21,21 +21,24 @@ pub struct RunQueue<Lock> {
     level: AtomicU8,
     /// The highest priority in `movable`.
     offer: AtomicU8,
-    /// A priority. It is as wide as the set of overloaded CPUs, since the two are tested together.
+    /// The level below which `Machine::level_fell` is called. It is a `u64` so that one OR tests it
+    /// together with the set of overloaded CPUs.
     pub(crate) watermark: AtomicU64,
 
     // `lock` guards the rest.
     pub(crate) current: Cell<Thread>,
-    /// At least as high as everything in `waiting`.
+    /// The thread that should be running. No thread in `waiting` has a higher priority.
     pub(crate) heir: Cell<Thread>,
-    /// The thread that the switch under way takes off the CPU, if that is still runnable.
+    /// During a switch, the previous thread if it is still runnable.
     pub(crate) displaced: SmpCell<Option<Thread>>,
-    /// Every runnable thread but the heir: the idle thread too, and `current` until it is switched out.
+    /// Every runnable thread except the heir. That includes the idle thread, and a preempted
+    /// `current` that has not been switched out yet.
     pub(crate) waiting: Queue,
-    /// Those of `waiting` that may use another CPU.
+    /// The threads in `waiting` that may use another CPU, and are offered for pulling.
     pub(crate) movable: Queue,
-    /// At least the CPUs that those may use.
-    pub(crate) reach: Cell<CpuSet>,
+    /// A superset of the CPUs that the threads in `movable` may use. Other CPUs need not search
+    /// here.
+    pub(crate) offered_to: Cell<CpuSet>,
     /// The CPUs whose search of `movable` is unfinished, and the thread that each is to look at next.
     pub(crate) searchers: Cell<CpuSet>,
     pub(crate) cursors: [Cell<Option<Thread>>; CPUS],
@@ -57,7 +60,7 @@ impl<Lock> RunQueue<Lock> {
             displaced: SmpCell::new(None),
             waiting: Queue::new(),
             movable: Queue::new(),
-            reach: Cell::new(CpuSet::EMPTY),
+            offered_to: Cell::new(CpuSet::EMPTY),
             searchers: Cell::new(CpuSet::EMPTY),
             cursors: [const { Cell::new(None) }; CPUS],
         }
@@ -134,7 +137,7 @@ impl<Lock> Scheduler<Lock> {
 }
 
 impl<M: Machine> Locked<'_, M> {
-    /// Unlike a drop, it is always inlined.
+    /// Releases the lock. Unlike a drop, it is always inlined.
     #[inline(always)]
     pub fn unlock(self) {
         let this = core::mem::ManuallyDrop::new(self);
@@ -168,7 +171,8 @@ impl<M: Machine> Locked<'_, M> {
         }
     }
 
-    /// Calls `work`, which is rare. It gets a copy of the guard, so that this one can stay in registers.
+    /// Calls `work` on a cold path. `work` gets a copy of the guard, so that the address of `self`
+    /// is never taken and its fields can stay in registers.
     #[inline(always)]
     fn out_of_line(&self, work: impl FnOnce(&Self)) {
         let &Self { scheduler, machine, cpu, queue } = self;
@@ -180,7 +184,7 @@ impl<M: Machine> Locked<'_, M> {
     fn offer_to_others(&self, thread: Thread, end: End) {
         let was_empty = self.movable.first().is_none();
         self.movable.insert(thread.offered(), thread.priority.get(), end);
-        self.reach.update(|reach| reach | thread.affinity.get());
+        self.offered_to.update(|reach| reach | thread.affinity.get());
         self.offer.store(self.movable.highest().get(), SeqCst);
         if was_empty {
             self.scheduler.overloaded.fetch_or(CpuSet::only(self.cpu).bits(), SeqCst);
@@ -193,7 +197,7 @@ impl<M: Machine> Locked<'_, M> {
         self.movable.remove(thread.offered(), thread.priority.get());
         self.offer.store(self.movable.highest().get(), SeqCst);
         if self.movable.first().is_none() {
-            self.reach.set(CpuSet::EMPTY);
+            self.offered_to.set(CpuSet::EMPTY);
             self.scheduler.overloaded.fetch_and(!CpuSet::only(self.cpu).bits(), SeqCst);
         }
     }
@@ -203,14 +207,15 @@ impl<M: Machine> Locked<'_, M> {
         self.set_heir_at(thread, thread.priority.get());
     }
 
-    /// For a caller that has read the thread's priority already.
+    /// [`set_heir`](Self::set_heir), for a caller that has read the thread's priority already.
     #[inline(always)]
     pub fn set_heir_at(&self, thread: Thread, priority: Priority) {
         self.heir.set(thread);
         self.level.store(priority.get(), SeqCst);
     }
 
-    /// Makes the first waiting thread the heir, in place of one that the caller has dealt with.
+    /// Makes the first waiting thread the heir. The caller must requeue, block or move the old
+    /// heir.
     #[inline(always)]
     pub fn promote_first(&self) {
         let first = self.waiting.first().expect("the idle thread is always runnable");
@@ -219,7 +224,7 @@ impl<M: Machine> Locked<'_, M> {
         self.set_heir(first);
     }
 
-    /// Takes a runnable thread out, and returns whether it was the heir.
+    /// Removes a runnable thread from this CPU, and returns whether it was the heir.
     #[inline(always)]
     pub fn detach(&self, thread: Thread) -> bool {
         let was_heir = self.heir.get() == thread;
@@ -231,8 +236,8 @@ impl<M: Machine> Locked<'_, M> {
         was_heir
     }
 
-    /// Takes in a thread that arrives. Returns the one that has to wait as a result: this one, or the
-    /// old heir.
+    /// Makes a woken or migrating thread runnable on this CPU. Returns the thread that has to wait
+    /// as a result: either the new thread, or the heir that it preempts.
     #[inline(always)]
     pub fn admit(&self, thread: Thread) -> Thread {
         self.admit_with(thread, || self.machine.request_reschedule(self.cpu))

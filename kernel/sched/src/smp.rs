@@ -1,4 +1,4 @@
-//! What is known about placement when the scheduler is built for one CPU.
+//! Cells that become constants when the scheduler is built for one CPU.
 
 use core::cell::Cell;
 

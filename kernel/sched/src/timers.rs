@@ -1,13 +1,39 @@
-//! Timers by priority and deadline.
+//! A set of timers, ordered by both priority and deadline.
 //!
-//! A CPU must know two things about its timers at once: which is the highest that is due, and when
-//! the next is due that outranks what it runs. So each priority has its own [`Trie`] of deadlines, and
-//! a tournament over the 256 priorities holds the earliest deadline of each range of them. Either
-//! question takes eight steps. The arrangement is that of TimerShield (Patel, Vanga and Brandenburg,
-//! RTAS 2017).
+//! With timers sorted by deadline alone, the timers of unimportant threads interrupt important
+//! ones, and a thousand that expire together delay the one that matters. To avoid both, a CPU needs
+//! quick answers to two questions. Which is the highest-priority timer that is due? And when is the
+//! next deadline among the timers of at least a given priority?
 //!
-//! Timers for [`Instant::ZERO`] stand for deferred work, of which one step may start several. They are
-//! always due, so a bitmap of their priorities does for them, and is far cheaper to keep.
+//! Each priority has its own [`Trie`] of deadlines. Above the tries is a *tournament tree*: a
+//! complete binary tree with one leaf for each of the 256 priorities, in which every entry holds
+//! the earliest deadline below it. Either question is answered by one walk of eight steps between
+//! the root and a leaf. The arrangement is that of TimerShield (Patel, Vanga and Brandenburg, RTAS
+//! 2017).
+//!
+//! A timer for [`Instant::ZERO`] stands for deferred work, and one kernel operation may start
+//! several. Such timers are always due, so they skip the tournament. A bitmap of their priorities
+//! is enough, and is far cheaper to update.
+//!
+//! # Invariants
+//!
+//! - A leaf holds the first deadline in its priority's trie, and every other entry the earlier of
+//!   its two children. An insertion or a removal repairs the path from one leaf to the root.
+//! - Timers of one priority come in order of deadline, and then of arrival.
+//!
+//! The set has no lock, and its methods cannot race: the kernel keeps each CPU's set under a
+//! spinlock, and resolves the races between starting, cancelling and firing a timer.
+//!
+//! # Two timers and a running thread
+//!
+//! Timer L has priority 3 and is due at 10 µs. Timer H has priority 9 and is due at 20 µs. A thread
+//! of priority 5 is running.
+//!
+//! 1. [`Timers::earliest_from`] priority 5 climbs from leaf 5, and looks only at the subtrees of
+//!    higher priorities. It gives 20 µs, so L causes no interrupt at 10 µs.
+//! 2. At 20 µs both timers are due. [`Timers::highest_due`] descends from the root, and takes the
+//!    higher child whenever that child is due. It finds H, although L is earlier.
+//! 3. Once nothing above priority 3 is runnable, the kernel asks again and gets L.
 
 use core::ptr::NonNull;
 
@@ -19,7 +45,7 @@ const PRIORITIES: usize = 256;
 
 /// The timers for [`Instant::ZERO`].
 struct Immediate {
-    /// The highest priority that has any, plus one. It is 0 if none has.
+    /// One more than the highest priority that has such a timer, or 0 if there is none.
     above: usize,
     occupied: [u64; PRIORITIES / 64],
     rings: [Trie; PRIORITIES],
@@ -48,9 +74,9 @@ impl Immediate {
 
 /// A set of pending timers.
 pub struct Timers {
-    /// Entry `PRIORITIES + P` is the first deadline of priority P, and entry N is the earlier of
-    /// entries 2N and 2N + 1. They are stored inverted, so that an empty set is all zeros, and of two
-    /// entries the greater is the earlier.
+    /// The tournament tree. Entry `PRIORITIES + P` is the first deadline of priority P, and entry N
+    /// is the earlier of entries 2N and 2N + 1. Deadlines are stored with their bits inverted, so
+    /// an empty set is all zeros, and the greater of two entries is the earlier.
     tournament: [u64; 2 * PRIORITIES],
     timed: [Trie; PRIORITIES],
     immediate: Immediate,
@@ -77,15 +103,16 @@ impl Timers {
         Instant::from_nanos(if self.immediate.above == 0 { !self.tournament[1] } else { 0 })
     }
 
-    /// The first deadline among the timers of priority `floor` or more.
+    /// The first deadline among the timers of priority `lowest` or more.
     #[inline]
-    pub fn earliest_from(&self, floor: Priority) -> Instant {
-        if self.immediate.above > usize::from(floor.get()) {
+    pub fn earliest_from(&self, lowest: Priority) -> Instant {
+        if self.immediate.above > usize::from(lowest.get()) {
             return Instant::ZERO;
         }
-        let mut entry = leaf(floor);
+        let mut entry = leaf(lowest);
         let mut best = self.tournament[entry];
-        // An odd entry has no higher sibling, and is passed over for its parent's.
+        // Climb to the root, taking in each sibling that covers higher priorities. An odd entry is
+        // the higher child and has no such sibling, so skip to its first even ancestor.
         while entry > 1 {
             entry >>= entry.trailing_ones();
             if entry == 0 {
@@ -97,7 +124,7 @@ impl Timers {
         Instant::from_nanos(!best)
     }
 
-    /// The highest priority with a timer that is due at `now`, and the first of its timers.
+    /// The highest priority that has a timer due at `now`, and the first timer of that priority.
     #[inline]
     pub fn highest_due(&self, now: Instant) -> Option<(Priority, NonNull<Node>)> {
         let (now, mut above, mut tries) =

@@ -4,14 +4,16 @@
 //! keys on its two sides differ. Nothing is ever rebalanced: removal takes constant time, and a search
 //! passes about log2(n) forks, and never more than 64.
 //!
-//! A tree of n leaves has n - 1 forks, so each node brings one along and nothing is allocated. When a
-//! node leaves while the tree still uses its fork, that fork is copied into one that has come free.
-//! Nodes of one key form a ring, of which only the oldest is a leaf.
+//! A tree of n leaves has n - 1 forks, so each node has room for one fork and nothing is allocated.
+//! A node's fork may be in use anywhere in the tree. If it is still in use when the node is
+//! removed, it is copied into the fork that the removal has freed. Nodes with the same key form a
+//! ring, and only the oldest of them is a leaf.
 
 use core::cell::Cell;
 use core::ptr::{self, NonNull};
 
-/// What hangs below a fork: a node as a leaf, or with the low bit set its fork. Null in an empty tree.
+/// A pointer to a subtree: to a node's leaf or, if the low bit is set, to the node's fork. The root
+/// of an empty tree is null.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Edge(*const Node);
 
@@ -34,7 +36,8 @@ impl Edge {
     }
 
     /// # Safety
-    /// It must be a fork of a tree that the caller may use, and likewise a leaf for `as_leaf`.
+    /// The edge must point to a fork, in a tree to which the caller has exclusive access. `as_leaf`
+    /// requires the same of a leaf.
     #[inline(always)]
     unsafe fn as_fork<'a>(self) -> &'a Node {
         // SAFETY: the caller's promise.
@@ -64,18 +67,18 @@ impl Edge {
     }
 }
 
-/// A place in a [`Trie`], to be embedded in what that holds.
+/// An entry of a [`Trie`]. Embed it in the object that the trie is to hold.
 pub struct Node {
     key: Cell<u64>,
-    /// Whose fork is above it as a leaf. Null at the root.
+    /// The node whose fork is the parent of this node's leaf, or null if the leaf is the root.
     above_leaf: Cell<*const Node>,
     next: Cell<*const Node>,
     previous: Cell<*const Node>,
     /// Whether it is the oldest of its key.
     is_leaf: Cell<bool>,
 
-    // Its fork.
-    /// The one bit that it tests, or 0 while it is not in use.
+    // The remaining fields are the node's fork.
+    /// A mask of the key bit that the fork tests, or 0 while the fork is not in use.
     bit: Cell<u64>,
     above_fork: Cell<*const Node>,
     sides: [Cell<Edge>; 2],
@@ -117,7 +120,8 @@ impl Default for Node {
 /// The map.
 ///
 /// # Invariants
-/// Its nodes stay in place, and whoever may use the tree alone uses them.
+/// Nodes stay in place while they are in the tree, and only code with exclusive access to the tree
+/// touches them.
 pub struct Trie {
     root: Edge,
     first: Option<NonNull<Node>>,
@@ -176,7 +180,8 @@ impl Trie {
                 node.next.set(nearest);
                 return node.is_leaf.set(false);
             };
-            // The new fork goes above all that agree with the nearest leaf down to the differing bit.
+            // The new fork goes above the subtree whose keys agree with the nearest leaf down to
+            // the differing bit.
             let (bit, mut below, mut above) =
                 (1 << position, Edge::leaf(nearest), nearest.above_leaf.get());
             while let Some(fork) = above.as_ref().filter(|fork| fork.bit.get() < bit) {
@@ -243,7 +248,8 @@ impl Trie {
         }
     }
 
-    /// Puts `new` where `old` is, which is below the fork of `above` or at the root.
+    /// Replaces the edge `old` with `new`. The edge belongs to the fork of `above`, or is the root
+    /// if `above` is null.
     #[inline(always)]
     unsafe fn replace(&mut self, above: *const Node, old: Edge, new: Edge) {
         // SAFETY: the callers name edges of this tree.

@@ -218,7 +218,7 @@ impl World {
     }
 
     /// Delivers every request to reschedule, and does the deferred work.
-    fn settle(&self) {
+    fn run_until_stable(&self) {
         self.interleaves.set(false);
         while !(self.requests.get() | self.deferred_pulls.get()).is_empty() {
             self.requests.get().iter().for_each(|cpu| self.reschedule(cpu));
@@ -262,7 +262,7 @@ fn no_thread_waits_while_a_cpu_that_it_may_use_runs_something_lower() {
         for _ in 0..300 {
             world.interleaves.set(true);
             (0..=world.below(4)).for_each(|_| world.step());
-            world.settle();
+            world.run_until_stable();
             world.assert_the_rule(seed);
         }
         switches += world.switches.get();
@@ -280,7 +280,7 @@ fn equals_run_in_order_of_arrival_and_a_preempted_one_keeps_its_place() {
     let world = World::new(0, 1, &[(5, ONLY_0), (5, ONLY_0), (5, ONLY_0), (9, ONLY_0)]);
     let mut order = Vec::new();
     let mut note = || {
-        world.settle();
+        world.run_until_stable();
         order.push(world.running_on(CPU_0));
     };
     [2, 1, 3].into_iter().for_each(|thread| world.wake(CPU_0, thread));
@@ -301,7 +301,7 @@ fn a_hand_off_does_not_pass_an_equal_that_waits() {
     let world = World::new(0, 1, &[(5, ONLY_0); 3]);
     world.wake(CPU_0, 1);
     world.wake(CPU_0, 2);
-    world.settle();
+    world.run_until_stable();
     world.block(CPU_0, Some(3));
     assert_eq!(world.running_on(CPU_0), 2);
 }
@@ -313,7 +313,7 @@ fn a_displaced_thread_preempts_another_cpu() {
     let world = World::new(0, 2, &[(1, CpuSet::only(cpu_1)), (5, CpuSet::first_n(2)), (9, ONLY_0)]);
     for (thread, expected) in [(2, [0, 2]), (3, [3, 2]), (4, [4, 3])] {
         world.wake(CPU_0, thread);
-        world.settle();
+        world.run_until_stable();
         assert_eq!(*world.running.borrow(), expected);
     }
 }
@@ -321,7 +321,7 @@ fn a_displaced_thread_preempts_another_cpu() {
 /// The order in which the threads of one CPU run until all have blocked.
 fn order_of_running(world: &World) -> Vec<usize> {
     let next = || {
-        world.settle();
+        world.run_until_stable();
         let thread = Some(world.running_on(CPU_0)).filter(|&thread| thread != 0)?;
         world.block(CPU_0, None);
         Some(thread)
@@ -339,7 +339,7 @@ fn a_boost_leaves_a_thread_in_its_place_among_its_equals() {
             for &priority in boosts.iter().chain(&[5]) {
                 let entity = &world.threads[boosted].entity;
                 world.scheduler.set_priority(On(&world, CPU_0), entity, Priority::new(priority));
-                world.settle();
+                world.run_until_stable();
             }
             assert_eq!(order_of_running(&world), [5, 1, 2, 3, 4], "{boosted} by {boosts:?}");
         }
@@ -353,7 +353,7 @@ fn a_thread_that_wakes_or_yields_while_boosted_goes_behind_its_equals() {
         let set = |priority| {
             let entity = &world.threads[1].entity;
             world.scheduler.set_priority(On(&world, CPU_0), entity, Priority::new(priority));
-            world.settle();
+            world.run_until_stable();
         };
         if yields {
             [1, 2].into_iter().for_each(|thread| world.wake(CPU_0, thread));

@@ -60,7 +60,7 @@ impl Context {
         self.0 == 0
     }
 
-    /// Whether one guard of `level` is all that keeps the caller from being preemptible.
+    /// Whether exactly one guard of `level` exists, and the caller would be preemptible without it.
     #[inline]
     pub const fn is_only(self, level: Level) -> bool {
         self.0 == level.unit()
@@ -112,7 +112,8 @@ pub(crate) mod sealed {
     pub trait Sealed {}
 }
 
-/// Proof that the thread stays on its CPU. That makes it an RCU read section too.
+/// A guard that proves that the thread cannot be preempted, and so stays on its CPU. Every such
+/// guard is also an RCU read section.
 pub trait NoPreemption<P: Platform>: sealed::Sealed {
     /// The CPU.
     #[inline]
@@ -153,16 +154,18 @@ impl<P: Platform, L: level::Known> Section<P, L> {
         Self(PhantomData, PhantomData)
     }
 
-    /// Leaves the section for the time of `work`.
+    /// Leaves the section while `work` runs, and then enters it again.
     #[inline(always)]
     pub fn suspend<R>(&mut self, work: impl FnOnce() -> R) -> R {
-        // SAFETY: whatever relied on this guard borrowed it, and the exclusive borrow rules that out.
+        // SAFETY: code that relies on this guard borrows it, and `&mut self` shows that no such
+        // borrow exists.
         unsafe { P::enable(L::LEVEL) };
         let _resume = Finally(|| P::disable(L::LEVEL));
         work()
     }
 
-    /// Lets in whatever the section has held back, unless an outer section holds it back too.
+    /// A preemption point: leaves the section for a moment, so that whatever it has held back can
+    /// run, unless an outer section holds that back too.
     #[inline]
     pub fn pause(&mut self) {
         self.suspend(|| ());

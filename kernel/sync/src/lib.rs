@@ -36,10 +36,11 @@
 //! then just its critical section and takes no space, a [`PerCpu`] is one value, a grace period is
 //! immediate, and the [`atomic`]s lock no bus. Only the kernel itself may choose it, never a library.
 //!
-//! Such a spinlock does not know that it is held, so `try_lock` always succeeds. Whoever chooses the
-//! feature promises that no spinlock is taken or tried while it is held, be it by its holder or by a
-//! handler that interrupts the holder. That would be undefined behaviour, where on several CPUs it is
-//! a deadlock. The feature `checking` reports both mistakes, except in an NMI handler.
+//! Such a spinlock does not record that it is held, so `try_lock` always succeeds. A kernel that
+//! enables the feature promises that a held spinlock is never locked or tried again, either by its
+//! holder or by a handler that interrupts the holder. On several CPUs either mistake is a deadlock,
+//! but here it is undefined behaviour. The feature `checking` reports both, except in an NMI
+//! handler.
 
 #![no_std]
 

@@ -15,16 +15,20 @@ use crate::{check, cpu_slot, rcu, softirq, spin};
 /// [`softirq::work`].
 ///
 /// # Safety
-/// Every method must do what it says: the locks' exclusion and the lifetimes of RCU rest on it. A
-/// thread must not leave its CPU while any [`Level`] is disabled, except inside [`park`](Self::park),
-/// which must refuse to sleep if anything but its own guard is in force. No method may unwind, not
-/// even to refuse, or out of a handler that it runs. An NMI handler must not wake, wait, raise a
-/// softirq or queue a callback.
+/// Every method must behave as documented, because mutual exclusion and RCU's lifetimes depend on
+/// it. In addition:
+///
+/// - A thread must not leave its CPU while any [`Level`] is disabled, except inside
+///   [`park`](Self::park). `park` must refuse to sleep if anything is disabled apart from the guard
+///   that it is given.
+/// - No method may unwind, whether to refuse a call or because a handler that it runs has panicked.
+/// - An NMI handler must not wake a task, wait, raise a softirq or queue an RCU callback.
 ///
 /// With the feature `uniprocessor`, the only CPU must be [`CpuId::BOOT`], and the whole kernel must
 /// keep [that feature's promise](crate#one-cpu).
 pub unsafe trait Platform: Sized + 'static {
-    /// The crate's own state: always the same one, and used by no other platform.
+    /// The crate's global state. Every call must return the same value, which no other platform may
+    /// use.
     fn shared() -> &'static Shared<Self>;
 
     /// The CPU that runs the caller.
@@ -40,16 +44,17 @@ pub unsafe trait Platform: Sized + 'static {
     /// Adds one to the depth of `level` on this CPU. It is a compiler fence.
     fn disable(level: Level);
 
-    /// Takes one from the depth of `level`, and does what was held back: takes interrupts, calls
-    /// [`softirq::run_pending`], reschedules. It is a compiler fence. In an interrupt handler it may
-    /// hold all that back until the handler returns.
+    /// Subtracts one from the depth of `level`, and does the work that the level held back: it
+    /// takes pending interrupts, calls [`softirq::run_pending`] and reschedules. An interrupt
+    /// handler may postpone that work until it returns. The call is a compiler fence.
     ///
     /// # Safety
-    /// It must undo a [`disable`](Self::disable) of the same thread, on which nothing relies any more.
+    /// The call must undo a [`disable`](Self::disable) by the same thread, and nothing may rely on
+    /// that `disable` any more.
     unsafe fn enable(level: Level);
 
-    /// Makes `cpu` call [`rcu::quiescent`] as soon as it is preemptible, also if it is idle. What
-    /// the caller wrote before is visible to it by then.
+    /// Makes `cpu` call [`rcu::quiescent`] as soon as it is preemptible, even if it is idle. By
+    /// then `cpu` must see all that the caller wrote before this call.
     fn request_reschedule(cpu: CpuId);
 
     /// Whether this CPU would reschedule if it were preemptible.
@@ -59,15 +64,19 @@ pub unsafe trait Platform: Sized + 'static {
     /// grace period has passed since, and [`Task::holds_mutex`] is false.
     fn current() -> NonNull<Task<Self>>;
 
-    /// Sleeps until the one matching [`unpark`](Self::unpark), which may have come already, and
-    /// acquires what that released. It never returns for another reason: when `deadline` passes,
-    /// the platform calls [`Task::expire`], which may unpark the task.
+    /// Sleeps until the matching [`unpark`](Self::unpark), or returns at once if that call has been
+    /// made already. The caller then sees all that was written before the `unpark`.
+    ///
+    /// `park` must never return for another reason, not even at the deadline. When `deadline`
+    /// passes, the platform calls [`Task::expire`], which unparks the task unless a waker was
+    /// first.
     fn park(irq: &mut IrqGuard<Self>, deadline: Instant);
 
     /// Ends the task's [`park`](Self::park).
     ///
     /// # Safety
-    /// The task must be in `park` or bound to enter it, and this must be the only call to match it.
+    /// The task must be in `park` or certain to enter it, and no other `unpark` may match that
+    /// `park`.
     unsafe fn unpark(task: NonNull<Task<Self>>, irq: &IrqGuard<Self>);
 
     /// Unparks `next` and parks the caller. A scheduler can switch straight from one to the other.
@@ -84,15 +93,18 @@ pub unsafe trait Platform: Sized + 'static {
     /// never overlap. It must not block or wake anything.
     ///
     /// # Safety
-    /// Only the task itself may call this, under its own lock.
+    /// Only the methods of [`Task`] may call this, with the lock of `task` held.
     unsafe fn set_priority(task: &Task<Self>, priority: Priority, irq: &IrqGuard<Self>);
 
-    /// Offers the platform the next step along a chain of owners: `task` waits, and its priority has
-    /// changed. A platform that accepts calls [`Task::propagate`] soon, before anything of priority
-    /// `urgency` or less runs on this CPU. A chain of any length is then followed preemptibly.
+    /// Lets the platform take over the next step of priority inheritance along a chain of owners,
+    /// so that a chain of any length is followed preemptibly. `task` is waiting, and its priority
+    /// has just changed.
     ///
-    /// If it declines, the chain is followed at once, with preemption off. The task's lock is held,
-    /// so it must not block or wake anything.
+    /// A platform that returns `true` must call [`Task::propagate`] soon, and before this CPU runs
+    /// anything of priority `urgency` or lower.
+    ///
+    /// If the platform returns `false`, the chain is followed at once, with preemption off. The
+    /// task's lock is held during this call, which must not block or wake anything.
     fn defer_propagation(task: &Task<Self>, urgency: Priority, irq: &IrqGuard<Self>) -> bool {
         let _ = (task, urgency, irq);
         false
@@ -101,32 +113,35 @@ pub unsafe trait Platform: Sized + 'static {
     /// The monotonic clock.
     fn now() -> Instant;
 
-    /// Called by a thread whose wait has timed out. A platform that calls [`Task::expire`] a little
-    /// early, to make up for the time that waking takes, returns from here once `deadline` has passed.
+    /// Called by a thread whose wait has timed out. A platform may call [`Task::expire`] a little
+    /// early, to make up for the time that a wake-up takes. It must then delay here until
+    /// `deadline` has passed.
     fn wait_out(deadline: Instant, irq: &mut IrqGuard<Self>) {
         let _ = (deadline, irq);
     }
 
-    /// How often a CPU polls a spinlock before it calls [`halt_while`](Self::halt_while).
+    /// How many times a CPU polls a spinlock before it calls [`halt_while`](Self::halt_while).
     fn spin_limit() -> u32 {
         u32::MAX
     }
 
-    /// Stops this CPU if `word` holds `value`, until a [`kick`](Self::kick) for that word that
-    /// follows a change of it. It may return early, and must not run handlers that are disabled.
+    /// Halts this CPU if `word` holds `value`, until another CPU changes the word and calls
+    /// [`kick`](Self::kick) for it. The call may return early. It must not run handlers that the
+    /// caller has disabled.
     fn halt_while(word: &AtomicU32, value: u32) {
         let _ = (word, value);
         spin_loop();
     }
 
-    /// Resumes the CPUs that halt on `word`, which has just changed and may be freed already.
-    /// Returns whether there were any.
+    /// Resumes the CPUs that have halted on `word`, and returns whether there were any. The word
+    /// has just changed and may have been freed since, so only its address may be used.
     fn kick(word: *const AtomicU32) -> bool {
         let _ = word;
         false
     }
 
-    /// Notes that the caller found the spinlock at `address` held. It must take no lock.
+    /// Reports, for tracing, that the caller found the spinlock at `address` held. It must take no
+    /// lock.
     fn contended(address: usize) {
         let _ = address;
     }

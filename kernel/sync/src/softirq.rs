@@ -1,7 +1,8 @@
 //! Work that an interrupt handler defers until interrupts are on again.
 //!
-//! Each CPU has a queue of it. The platform runs up to [`BUDGET`] items when an interrupt returns
-//! or the last [`SoftirqGuard`] is dropped. A thread on each CPU, in [`work`], runs the rest.
+//! Each CPU has a queue of pending handlers. The platform runs up to [`BUDGET`] of them when an
+//! interrupt returns or the last [`SoftirqGuard`] is dropped. A thread on each CPU runs the rest by
+//! calling [`work`], as Linux's `ksoftirqd` does.
 
 use core::marker::PhantomData;
 
@@ -62,10 +63,11 @@ const REQUESTED: u8 = 1;
 const RUNNING: u8 = 2;
 
 struct Item {
-    /// Every change is `AcqRel` and pairs with the one before: a run sees what was written before
-    /// each request that it serves, and in the run before it.
+    /// `REQUESTED` and `RUNNING`. Every change is `AcqRel` and pairs with the previous change, so a
+    /// run of the handler sees the writes made before each request that it serves, and those of the
+    /// previous run.
     state: AtomicU8,
-    // These belong to the CPU that took `state` from 0, until that sets it to 0 again.
+    // These cells belong to the CPU that changed `state` from 0, until that CPU sets it to 0 again.
     handler: Cell<fn()>,
     next: Cell<Option<&'static Item>>,
 }
@@ -88,7 +90,8 @@ impl Item {
         let queue = &Local::<P>::of(irq.cpu()).softirqs;
         queue.push(self);
         let context = P::context();
-        // In these contexts the queue is about to be run anyway.
+        // In an interrupt handler or with softirqs disabled, the queue will be run on the way out.
+        // Anywhere else the thread has to run it.
         if !context.in_interrupt() && context.depth(Level::Softirqs) == 0 {
             queue.wake_thread();
         }
@@ -143,7 +146,8 @@ impl<P: Platform> Queue<P> {
     /// Runs up to `budget` items with interrupts on, and leaves the others to the thread.
     #[cold]
     fn run(&self, budget: usize, irq: &mut IrqGuard<P>) {
-        // Dropped with interrupts off, this guard does not come back here.
+        // This guard is dropped with interrupts off, so dropping it does not call `run`
+        // recursively.
         let _softirqs = SoftirqGuard::<P>::enter();
         self.running.set(true);
         for item in core::iter::from_fn(|| self.pop()).take(budget) {
@@ -160,7 +164,8 @@ impl<P: Platform> Queue<P> {
     }
 }
 
-/// Whether the caller is an interrupt, NMI or softirq handler, and so only borrows its thread.
+/// Whether the caller is an interrupt, NMI or softirq handler. The current task is then merely the
+/// thread that the handler interrupted.
 #[inline]
 pub(crate) fn in_handler<P: Platform>() -> bool {
     let context = P::context();
@@ -171,9 +176,9 @@ pub(crate) fn in_handler<P: Platform>() -> bool {
 
 /// Runs this CPU's pending softirqs, within the budget.
 ///
-/// The platform calls this after leaving an interrupt handler, and after enabling
-/// [`Level::Softirqs`] outside of one. It does nothing while another guard of that level is in force.
-/// If an outer guard keeps interrupts off, it leaves the work to the thread.
+/// The platform calls this function after leaving an interrupt handler, and after enabling
+/// [`Level::Softirqs`] outside a handler. Nothing runs while another guard of that level exists. If
+/// an outer guard keeps interrupts off, the work is left to the CPU's softirq thread.
 #[inline]
 pub fn run_pending<P: Platform>(irq: &mut IrqGuard<P>) {
     let queue = &Local::<P>::of(irq.cpu()).softirqs;

@@ -1,4 +1,7 @@
-//! Callbacks, which share a grace period in batches.
+//! Callbacks that run after a grace period, for updaters that do not want to wait for one.
+//!
+//! Callbacks are pushed onto a lock-free stack. A thread takes the whole stack as one batch, waits
+//! for a single grace period, and runs the batch in order of arrival.
 
 use core::ptr::{NonNull, null_mut};
 
@@ -12,20 +15,21 @@ use crate::{Completion, Mutex, OutOfMemory, Platform, might_sleep};
 /// The number of pending callbacks at which [`throttle`] makes its caller run them.
 pub const MAX_PENDING: usize = 1024;
 
-/// The place of a callback in the queue, to be embedded in what it frees.
+/// A callback's link in the queue. Embed it in the object that the callback frees.
 pub struct Callback {
     next: Cell<*mut Callback>,
     run: Cell<unsafe fn(NonNull<Callback>)>,
 }
 
-// SAFETY: only `call_raw` touches the cells, and after it the one thread that takes the batch.
+// SAFETY: the cells are touched first by `call_raw`, and then only by the thread that takes the
+// batch.
 unsafe impl Sync for Callback {}
 // SAFETY: as above.
 unsafe impl Send for Callback {}
 
 impl Callback {
     const_fn! {
-        /// A place that is not queued.
+        /// A callback that is not queued.
         pub fn new() -> Self {
             Self { next: Cell::new(null_mut()), run: Cell::new(|_| ()) }
         }
@@ -40,10 +44,12 @@ impl Default for Callback {
 
 pub(super) struct State<P: Platform> {
     newest: AtomicPtr<Callback>,
-    /// Queued or in the running batch. `Relaxed`: it only throttles, and pairs with nothing.
+    /// The number of callbacks that are queued or in the running batch. It is used only for
+    /// throttling, so its `Relaxed` accesses pair with nothing.
     pending: AtomicUsize,
     queued: Completion<P>,
-    /// Held while a batch is under way. Whoever waits for that lends the runner its priority.
+    /// Held by the thread that runs a batch, which so inherits the priority of any thread that
+    /// waits for the batch.
     runner: Mutex<P, ()>,
 }
 
@@ -60,8 +66,8 @@ impl<P: Platform> State<P> {
     }
 }
 
-/// Has `callback` run in a thread after a grace period. The caller must be able to sleep: it is
-/// [throttled](throttle), so that a flood of callbacks cannot use up the memory.
+/// Queues `callback` to run in a thread after a grace period. The caller must be able to sleep,
+/// because it is [throttled](throttle) so that a flood of callbacks cannot use up the memory.
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn call<P: Platform>(callback: impl FnOnce() + Send + 'static) -> Result<(), OutOfMemory> {
     struct OnDrop<F: FnOnce()>(Option<F>);
@@ -77,8 +83,8 @@ pub fn call<P: Platform>(callback: impl FnOnce() + Send + 'static) -> Result<(),
     Ok(())
 }
 
-/// Has `run(callback)` called in a thread after a grace period. It neither allocates nor sleeps, and
-/// is not throttled: call [`throttle`] wherever the objects are made.
+/// Queues `run(callback)` to be called in a thread after a grace period. This function does not
+/// allocate, sleep or throttle, so call [`throttle`] wherever the objects are created.
 ///
 /// # Safety
 /// `callback` must not be queued, and must stay in place until `run` is called, on any thread.
@@ -91,7 +97,8 @@ pub unsafe fn call_raw<P: Platform>(
     let place = unsafe { callback.as_ref() };
     place.run.set(run);
     state.pending.fetch_add(1, Relaxed);
-    // If the thread were preempted here, the batch would wait for it to wake the worker.
+    // Only the thread that pushes onto an empty stack wakes the worker. If that thread were
+    // preempted before the wake-up, every later callback would have to wait for it.
     let _preemption = crate::PreemptGuard::<P>::enter();
     let push = |newest| {
         place.next.set(newest);
@@ -108,8 +115,9 @@ pub fn pending<P: Platform>() -> usize {
     P::shared().rcu.callbacks.pending.load(Relaxed)
 }
 
-/// Runs the pending callbacks if there are [`MAX_PENDING`] of them, unless the caller is one. The
-/// caller must therefore hold no lock that a callback takes.
+/// Runs the pending callbacks in the calling thread if there are at least [`MAX_PENDING`] of them.
+/// The caller must therefore hold no lock that a callback takes. A call from a callback does
+/// nothing.
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn throttle<P: Platform>() {
     might_sleep::<P>();
@@ -122,8 +130,8 @@ pub fn throttle<P: Platform>() {
     }
 }
 
-/// Returns once every callback that was queued before has run. It runs them itself, oldest first, if
-/// no other thread does. A callback must not call it.
+/// Returns once every callback that was queued before the call has run. The caller runs them
+/// itself, oldest first, unless another thread is doing so. It must not be called from a callback.
 ///
 /// # Panics
 /// As [`synchronize`] does.

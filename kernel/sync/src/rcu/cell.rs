@@ -14,7 +14,7 @@ use crate::{NoPreemption, OutOfMemory, Platform};
 
 #[repr(C)]
 pub(super) struct Version<T> {
-    /// First, so that a pointer to it is a pointer to the version.
+    /// The first field, so that a pointer to the callback is also a pointer to the version.
     callback: Callback,
     pub value: T,
 }
@@ -35,7 +35,7 @@ impl<T> RcuBox<T> {
         }
     }
 
-    /// Gives up the box for its value.
+    /// Frees the box, and returns its value.
     pub fn into_inner(self) -> T {
         self.0.value
     }
@@ -73,8 +73,8 @@ impl<T> DerefMut for RcuBox<T> {
 
 /// A value that is no longer published, but that readers may still use.
 ///
-/// Dropping it frees it after a grace period, in any context but an NMI. Where the caller can sleep
-/// it is [throttled](throttle) first.
+/// Dropping a `Retired` frees the value after a grace period, and is allowed in any context but an
+/// NMI. A caller that can sleep is [throttled](throttle) first.
 pub struct Retired<P: Platform, T: Send + 'static>(NonNull<Version<T>>, PhantomData<fn() -> P>);
 
 // SAFETY: it owns a `T` that readers on other threads share.
@@ -153,7 +153,7 @@ impl<P: Platform, T: Send + Sync + 'static> RcuCell<P, T> {
         Some(unsafe { &version.as_ref().value })
     }
 
-    /// Publishes `value`, and returns what was there.
+    /// Publishes `value`, and returns the previous value.
     pub fn replace(&self, value: Option<RcuBox<T>>) -> Option<Retired<P, T>> {
         let new = value.map_or(null_mut(), |value| value.into_raw().as_ptr());
         // AcqRel: pairs with `get`, and with the `replace` that published the old value.

@@ -1,4 +1,28 @@
-//! Grace periods.
+//! Grace periods: finding out when no reader can still hold a pointer to an old version.
+//!
+//! Readers leave no trace, so an updater cannot count them. But a reader cannot be preempted. A CPU
+//! that enters the scheduler has therefore finished every read section that it had begun: it is in
+//! a *quiescent state*. The updater only has to see each other CPU in that state once.
+//!
+//! # States and invariants
+//!
+//! - A mutex allows one grace period at a time. Between grace periods the set `awaited` is empty.
+//! - The updater fills `awaited` with the other online CPUs, asks each to reschedule, and sleeps.
+//!   Its own CPU is left out, because a CPU on which a thread may sleep has no reader.
+//! - Only a CPU itself removes its bit from `awaited`, and only in [`quiescent`].
+//! - The CPU that removes the last bit wakes the updater, exactly once for each grace period.
+//!
+//! # A reader races with an update
+//!
+//! 1. A reader on CPU 1 loads the pointer to the old version.
+//! 2. The updater on CPU 0 publishes the new version, sets CPU 1's bit, and sends the request.
+//! 3. CPU 1 takes the interrupt, but cannot reschedule inside a read section. The bit stays set,
+//!    and the reader goes on using the old version.
+//! 4. The read section ends, and CPU 1 enters the scheduler and clears its bit. That write releases
+//!    the reader's accesses to the updater, which then frees the old version.
+//!
+//! A reader that starts on CPU 1 after step 4 cannot find the old version. CPU 1 saw its bit with
+//! an acquiring load, so it also sees the pointer that was published before the bit was set.
 
 use crate::atomic::compiler_fence;
 use crate::sys::atomic::AtomicU64;
@@ -10,8 +34,9 @@ use crate::{
 pub(super) struct State<P: Platform> {
     /// Held for the length of a grace period.
     updater: Mutex<P, ()>,
-    /// The CPUs that have not been preemptible since it began.
+    /// The CPUs that have not reported a quiescent state since the grace period began.
     awaited: AtomicU64,
+    /// Completed by the last CPU to report.
     ended: Completion<P>,
 }
 
@@ -27,16 +52,17 @@ impl<P: Platform> State<P> {
     }
 }
 
-/// Waits until every read section that had begun has ended.
+/// Waits for a grace period: returns once every read section that began before the call has ended.
 ///
 /// # Panics
-/// If the caller cannot sleep, in every build: it would be a reader itself.
+/// In every build, if preemption is disabled. The caller would then be in a read section itself.
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn synchronize<P: Platform>() {
     assert_no_reader::<P>();
     if !IS_SMP {
-        // Readers cannot be preempted, so none is under way. A handler that comes next must find
-        // the old version unpublished before it finds it freed.
+        // Readers cannot be preempted, so on one CPU no reader is running now. The fence keeps the
+        // compiler from freeing the old version before unpublishing it, which an interrupt handler
+        // could observe.
         return compiler_fence(SeqCst);
     }
     let state = &P::shared().rcu.grace;
@@ -58,7 +84,9 @@ pub fn synchronize<P: Platform>() {
     }
 }
 
-/// A grace period can end without a sleep for the platform to refuse, and memory is freed after it.
+/// Panics if the caller is in a read section. The platform's refusal to sleep there is not enough:
+/// a grace period can end without any sleep, and the caller would then free memory that it may
+/// still be reading.
 #[cfg_attr(feature = "checking", track_caller)]
 pub(super) fn assert_no_reader<P: Platform>() {
     crate::might_sleep::<P>();
@@ -68,8 +96,8 @@ pub(super) fn assert_no_reader<P: Platform>() {
 /// Reports that this CPU is in no read section. It may wake a task.
 ///
 /// # Safety
-/// `irq` must be all that keeps the CPU from being preemptible, and nothing read before may be used
-/// afterwards.
+/// Apart from `irq`, the CPU must be preemptible. No RCU-protected pointer that was read before the
+/// call may be used after it.
 #[inline(always)]
 pub unsafe fn quiescent<P: Platform>(irq: &IrqGuard<P>) {
     if !IS_SMP {
@@ -85,8 +113,8 @@ pub unsafe fn quiescent<P: Platform>(irq: &IrqGuard<P>) {
 
 #[cold]
 fn report<P: Platform>(state: &State<P>, cpu: CpuSet) {
-    // AcqRel: pairs with the other CPUs' reports, so that the last one carries all their reads to
-    // the updater.
+    // AcqRel: pairs with the other CPUs' reports. The last CPU to report thereby orders every CPU's
+    // read sections before the updater's wake-up.
     if state.awaited.fetch_and(!cpu.bits(), AcqRel) == cpu.bits() {
         state.ended.complete();
     }

@@ -9,8 +9,8 @@ use crate::sys::atomic::AtomicPtr;
 use crate::sys::atomic::Ordering::{Acquire, Release};
 use crate::{Mutex, NoPreemption, OutOfMemory, Platform};
 
-/// Stores release and loads acquire, and they pair with each other: a reader that finds an entry
-/// sees it initialized.
+/// A pointer to the next entry. Its `Release` stores pair with its `Acquire` loads, so a reader
+/// that finds an entry sees the entry initialized.
 type Link<T> = AtomicPtr<Version<Entry<T>>>;
 
 struct Entry<T> {
@@ -47,7 +47,8 @@ impl<P: Platform, T: Send + Sync + 'static> RcuList<P, T> {
         }
     }
 
-    /// The values, oldest first. One that is added or removed meanwhile may or may not appear.
+    /// The values, oldest first. A value that is added or removed during the iteration may or may
+    /// not appear.
     #[inline]
     pub fn iter<'a>(&'a self, _section: &'a impl NoPreemption<P>) -> impl Iterator<Item = &'a T> {
         let mut link = &self.first;
@@ -98,7 +99,8 @@ impl<P: Platform, T: Send + Sync + 'static> RcuList<P, T> {
     #[cfg_attr(feature = "checking", track_caller)]
     fn unlink(&self, wanted: impl FnMut(&T) -> bool) -> Option<Retired<P, Entry<T>>> {
         let _updater = self.updater.lock();
-        // SAFETY: the mutex is held. The entry keeps its link, so a reader that is on it goes on.
+        // SAFETY: the mutex is held. The unlinked entry keeps its `next` link, so a reader that has
+        // reached the entry can still walk the rest of the list.
         unsafe {
             let link = self.find(wanted);
             let version = NonNull::new(link.load(Acquire))?;

@@ -1,8 +1,10 @@
 //! Read-copy-update: readers that take no lock and write no shared memory.
 //!
-//! Any section without preemption is a read section. An updater publishes a new version, and frees
-//! the old one after a *grace period*, in which every CPU has been preemptible at least once. It asks
-//! them to reschedule, so idle CPUs and those in user mode answer at once, without a tick.
+//! Any code that runs with preemption disabled is a *read section*. An updater publishes a new
+//! version of the data, and frees the old one after a *grace period*: a span of time in which every
+//! CPU has been preemptible at least once, so that every earlier read section has ended. The
+//! updater asks the other CPUs to reschedule, so that an idle CPU or one in user mode reports at
+//! once, without a periodic tick.
 
 mod callback;
 mod cell;

@@ -3,13 +3,13 @@
 use crate::wait::{WaitLock, never_given_up};
 use crate::{IrqGuard, Order, Platform, Wait, WaitError, might_sleep};
 
-/// The count that no wait uses up.
+/// The count after `complete_all`. Waits do not decrease it.
 const FOR_ALL: usize = usize::MAX;
 
-/// Tells waiters that something is done.
+/// An event that threads can wait for, like Linux's `struct completion`.
 ///
-/// The call that completes it has finished with it before the wait returns, so the waiter may free
-/// it at once.
+/// The completing call no longer touches the completion by the time a wait returns, so the waiter
+/// may free the completion at once.
 pub struct Completion<P: Platform>(WaitLock<P, usize>);
 
 impl<P: Platform> Completion<P> {
@@ -21,7 +21,7 @@ impl<P: Platform> Completion<P> {
         }
     }
 
-    /// Lets one wait return: the highest present one, or else the next.
+    /// Wakes the waiter with the highest priority. If nobody waits, one later wait returns at once.
     pub fn complete(&self) {
         let mut irq = IrqGuard::enter();
         let mut done = self.0.lock(&mut irq);

@@ -3,8 +3,8 @@
 use crate::wait::WaitLock;
 use crate::{IrqGuard, Order, Platform, Wait, WaitError};
 
-/// Counts wake-ups. A waiter reads the count, tests its condition, and sleeps only if the count has
-/// not moved. No wake-up between the test and the sleep is lost.
+/// A wait queue that counts its wake-ups. A waiter reads the count, tests its condition, and sleeps
+/// only if the count is unchanged. So a wake-up between the test and the sleep is not lost.
 pub(super) struct EventCount<P: Platform>(WaitLock<P, u64>);
 
 impl<P: Platform> EventCount<P> {

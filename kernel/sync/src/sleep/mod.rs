@@ -18,7 +18,8 @@ pub use wait_queue::WaitQueue;
 use crate::wait::WaitLock;
 use crate::{IrqGuard, Order, Platform, Wait, WaitError, might_sleep};
 
-/// Sleeps until `wait` is given up, and says why it was.
+/// Sleeps until the deadline of `wait` or, if it is interruptible, an interruption. Returns which
+/// of the two ended the sleep.
 #[inline]
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn sleep<P: Platform>(wait: Wait) -> WaitError {

@@ -1,4 +1,8 @@
-//! The mutex.
+//! The mutex, with priority inheritance.
+//!
+//! Without contention, locking and unlocking are each one compare-and-exchange on the owner's
+//! address. The first waiter sets `CONTENDED` in that address and makes the owner inherit from the
+//! wait queue. The owner's compare-and-exchange then fails, so it unlocks through the queue.
 
 use core::marker::PhantomData;
 use core::ptr::{self, NonNull, null_mut};
@@ -10,7 +14,7 @@ use crate::sys::{Data, Finally, NotSend};
 use crate::wait::{WaitLock, never_given_up};
 use crate::{IrqGuard, Order, Platform, Task, Wait, WaitError, might_sleep, softirq};
 
-/// Set in the owner's address when it must unlock through the queue.
+/// Set in `RawMutex::owner` when the owner must unlock through the wait queue.
 const CONTENDED: usize = 1;
 
 /// A sleeping lock whose owner inherits the priority of its highest waiter, through any chain of
@@ -134,7 +138,8 @@ impl<P: Platform, T> Mutex<P, T> {
         never_given_up(self.lock_with(Wait::FOREVER))
     }
 
-    /// Takes the mutex, unless the wait is given up. The owner then loses the boost at once.
+    /// Takes the mutex, unless the wait is given up. In that case the owner stops inheriting the
+    /// caller's priority at once.
     #[inline]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock_with(&self, wait: Wait) -> Result<MutexGuard<'_, P, T>, WaitError> {
@@ -144,8 +149,8 @@ impl<P: Platform, T> Mutex<P, T> {
         Ok(self.guard())
     }
 
-    /// Takes the mutex if it is free. An interrupt or softirq handler, which is no task to own it,
-    /// never gets it.
+    /// Takes the mutex if it is free. It always fails in an interrupt or softirq handler, which has
+    /// no task that could own the mutex.
     #[inline]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, P, T>> {
@@ -162,7 +167,8 @@ impl<P: Platform, T> Mutex<P, T> {
         self.raw.owner.load(Acquire).addr() & !CONTENDED == P::current().addr().get()
     }
 
-    /// Tells the checker that the caller takes the mutex here at times, if not this time.
+    /// Tells the lock checker that the caller sometimes takes the mutex here, so that the lock
+    /// order is checked on every call.
     #[inline]
     #[cfg_attr(feature = "checking", track_caller)]
     pub(crate) fn might_lock(&self) {
@@ -186,7 +192,7 @@ impl<P: Platform, T> Mutex<P, T> {
 }
 
 impl<P: Platform, T> MutexGuard<'_, P, T> {
-    /// Releases the mutex for the time of `work`.
+    /// Releases the mutex while `work` runs, and then takes it again.
     #[cfg_attr(feature = "checking", track_caller)]
     pub(super) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
         might_sleep::<P>();

@@ -8,7 +8,8 @@ use crate::sys::{Data, NotSend};
 use crate::wait::{WaitLock, Wakeups, never_given_up};
 use crate::{IrqGuard, Order, Platform, PreemptGuard, Wait, WaitError, might_sleep};
 
-// What a holder adds to the count of holders, and the note that it waits with.
+// The two roles. Each is both the amount that a holder adds to the count of holders, and the note
+// by which a waiter tells its waker what it wants.
 const READER: usize = 1;
 const WRITER: usize = 1 << (usize::BITS - 1);
 
@@ -41,13 +42,14 @@ pub struct WriteGuard<'a, P: Platform, T> {
 
 struct Holders<P: Platform>(WaitLock<P, usize>);
 
-/// Whether `role` can join these holders. The readers stop just short of looking like a writer.
+/// Whether a thread of this `role` can join these holders. The number of readers is capped, so that
+/// it never reaches the `WRITER` bit.
 fn admits(holders: usize, role: usize) -> bool {
     if role == READER { holders < WRITER - 1 } else { holders == 0 }
 }
 
 impl<P: Platform> Holders<P> {
-    /// Without a `wait`, it gives up at once.
+    /// Takes the semaphore in `role`. If `wait` is `None`, it fails instead of sleeping.
     fn enter(&self, role: usize, wait: Option<Wait>) -> Result<(), WaitError> {
         let mut irq = IrqGuard::enter();
         let mut holders = self.0.lock(&mut irq);
@@ -57,7 +59,7 @@ impl<P: Platform> Holders<P> {
         }
         let result = holders.wait(wait.ok_or(WaitError::TimedOut)?, role);
         if result.is_err() {
-            // This waiter may have been all that kept out the readers behind it.
+            // The readers that queued behind this waiter may be able to enter now that it has gone.
             self.admit_waiters(&mut irq);
         }
         result.map(drop)
@@ -75,7 +77,8 @@ impl<P: Platform> Holders<P> {
 
     fn admit_waiters(&self, irq: &mut IrqGuard<P>) {
         let mut admitted = Wakeups::default();
-        // None is woken before all are admitted, so none can queue up again and prolong this.
+        // Admit all the waiters before waking any. Otherwise a woken one could queue again, and
+        // keep this loop going without bound.
         let preemption = PreemptGuard::<P>::enter();
         loop {
             let mut holders = self.0.lock(irq);
@@ -129,8 +132,8 @@ impl<P: Platform, T> RwSemaphore<P, T> {
         never_given_up(self.write_with(Wait::FOREVER))
     }
 
-    /// Takes it for writing, unless the wait is given up. That lets in the readers behind it, as
-    /// soon as the caller runs again.
+    /// Takes the semaphore for writing, unless the wait is given up. In that case the readers that
+    /// queued behind the caller are let in as soon as the caller runs again.
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn write_with(&self, wait: Wait) -> Result<WriteGuard<'_, P, T>, WaitError> {
         self.acquire(WRITER, wait).map(|()| WriteGuard { lock: self, not_send: PhantomData })

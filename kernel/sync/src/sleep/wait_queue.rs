@@ -3,8 +3,9 @@
 use super::event_count::EventCount;
 use crate::{Platform, Wait, WaitError, might_sleep};
 
-/// Threads that wait for conditions of their own. Make a condition true, then wake the queue: no
-/// wake-up is lost, whenever it comes.
+/// A queue in which each thread waits for a condition of its own, as with Linux's `wait_event`.
+/// Make a condition true and then wake the queue. The wake-up is not lost, even if it comes just
+/// before a thread goes to sleep.
 ///
 /// ```
 #[doc = doc_platform!()]
@@ -41,8 +42,8 @@ impl<P: Platform> WaitQueue<P> {
         wait_until(&self.shared, wait, condition)
     }
 
-    /// Waits until `condition` holds, as one of the waiters of which [`wake`](Self::wake) wakes only
-    /// the highest.
+    /// Waits until `condition` holds, as an *exclusive* waiter. [`wake`](Self::wake) wakes only the
+    /// exclusive waiter with the highest priority.
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn wait_exclusive_until(
         &self,
@@ -82,7 +83,8 @@ fn wait_until<P: Platform>(
         if condition() {
             return Ok(());
         }
-        // A stream of wake-ups can keep this waiter from ever joining the queue.
+        // Check the deadline and interruption here too: a stream of wake-ups could keep this waiter
+        // from ever joining the queue, where they are otherwise noticed.
         wait.check::<P>()?;
         events.wait(seen, wait)?;
     }

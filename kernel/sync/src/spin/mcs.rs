@@ -11,8 +11,8 @@ use crate::sys::spin_loop;
 
 /// Strictly first come, first served, with each waiter polling a node on its own stack.
 ///
-/// A waiter that gets the lock moves the link to its successor into the lock, so a guard needs no
-/// node and can move.
+/// When a waiter gets the lock, it copies its `next` link into the lock itself. The holder
+/// therefore needs no node, and its guard can be moved.
 pub struct Mcs {
     /// Null if the lock is free, [`HOLDER`] if nobody waits, or else the last waiter.
     tail: AtomicPtr<Node>,
@@ -27,7 +27,8 @@ struct Node {
     granted: AtomicU32,
 }
 
-/// Waits for the waiter that has joined the queue to link itself, which is its next step.
+/// Returns the waiter that `link` leads to. That waiter has joined the queue already, and setting
+/// the link is its next step, so the spin is short.
 fn successor(link: &AtomicPtr<Node>) -> *mut Node {
     loop {
         // Acquire: pairs with the store of the link in `lock_contended`.

@@ -1,7 +1,24 @@
-//! Locks whose waiters keep their CPU.
+//! Spinlocks: locks whose waiters keep their CPU.
 //!
-//! A waiter polls for [`Platform::spin_limit`] rounds and then halts until it is kicked. Under a
-//! hypervisor that has fewer cores than CPUs, this gives the core to the CPU that it waits for.
+//! # Halting
+//!
+//! Spinning assumes that the holder is running. Under a hypervisor with fewer cores than virtual
+//! CPUs that may be false, and a spinning waiter then uses up the core that the holder needs. So a
+//! waiter polls only [`Platform::spin_limit`] times. It then *halts* its CPU with
+//! [`Platform::halt_while`], until the CPU that changes the awaited word *kicks* it with
+//! [`Platform::kick`]. Linux's paravirtual spinlocks do the same.
+//!
+//! Two rules keep a wake-up from being lost. Whoever gives a word the value that a waiter needs
+//! kicks that word afterwards. And `halt_while` does not halt if the word has already changed.
+//! Suppose that CPU 1 is about to halt just as CPU 0 unlocks:
+//!
+//! 1. CPU 1 reads the word, finds the lock held, and calls `halt_while` with the value that it
+//!    read.
+//! 2. CPU 0 unlocks and kicks. The kick finds no halted CPU, and does nothing.
+//! 3. `halt_while` records CPU 1 as halted, and only then reads the word again. The word has
+//!    changed, so it returns, and CPU 1 takes the lock.
+//!
+//! Had CPU 1 been recorded before step 2, the kick would have found it.
 
 mod lock;
 mod mcs;
@@ -33,7 +50,7 @@ pub(crate) mod raw {
     use crate::Platform;
     use crate::smp::SmpOnly;
 
-    /// A lock without data. Its callers cannot be preempted.
+    /// A lock without data. Its methods are called with preemption disabled.
     pub trait Raw: Send + Sync {
         #[cfg(not(loom))]
         const FREE: Self;
@@ -43,9 +60,10 @@ pub(crate) mod raw {
         fn try_lock(&self) -> bool;
         fn lock<P: Platform>(&self);
         /// # Safety
-        /// The caller holds the lock. Once another CPU can take it, this touches it no more.
+        /// The caller must hold the lock. The next holder may free the lock, so an implementation
+        /// must not touch it after the write that releases it.
         unsafe fn unlock<P: Platform>(&self);
-        /// If this says no, it has acquired what the last holder released.
+        /// Whether the lock is held. A result of `false` acquires the last holder's writes.
         fn is_locked(&self) -> bool;
         fn is_contended(&self) -> bool;
     }
@@ -64,7 +82,8 @@ pub(crate) mod raw {
     }
     pub(crate) use free;
 
-    /// On one CPU the critical section is all the exclusion that is needed, and the lock looks free.
+    /// In a build for one CPU, the critical section around the lock is all the exclusion that is
+    /// needed, and the lock always appears free.
     impl<R: Raw> Raw for SmpOnly<R> {
         free!(Self::new(unlocked()));
 
@@ -108,22 +127,23 @@ pub(crate) mod raw {
     }
 }
 
-/// Polls `word` within the spin limit, and returns its value if that becomes `ready`.
+/// Polls `word` until it is `ready`, and returns its value. Returns `None` at the spin limit.
 #[inline]
 fn poll<P: Platform>(word: &AtomicU32, ready: impl Fn(u32) -> bool) -> Option<u32> {
-    let mut rounds = P::spin_limit();
+    let mut polls_left = P::spin_limit();
     loop {
-        // Acquire: pairs with the release by which the word's writer hands over.
+        // Acquire: pairs with the `Release` write that makes the word ready.
         let value = word.load(Acquire);
         if ready(value) {
             return Some(value);
         }
-        rounds = rounds.checked_sub(1)?;
+        polls_left = polls_left.checked_sub(1)?;
         spin_loop();
     }
 }
 
-/// Waits until `word` is `ready`, and returns its value. Whoever makes it so must kick it.
+/// Polls and then halts until `word` is `ready`, and returns its value. The CPU that makes the word
+/// ready must kick it.
 fn wait_until<P: Platform>(word: &AtomicU32, ready: impl Fn(u32) -> bool) -> u32 {
     poll::<P>(word, &ready).unwrap_or_else(|| halt_until::<P>(word, ready))
 }

@@ -1,4 +1,36 @@
-//! The queued spinlock.
+//! The queued spinlock, modelled on Linux's `qspinlock`.
+//!
+//! When all waiters poll one word, each unlock sends its cache line to every one of them. Here at
+//! most two waiters poll the lock, and the others each poll a node of their own CPU.
+//!
+//! # The states of a waiter
+//!
+//! | state | waits for | then |
+//! | --- | --- | --- |
+//! | pending: the first waiter | the locked byte to clear | takes the lock, and clears the pending bit |
+//! | queued behind another | `is_head` in its own node | is the head |
+//! | head of the queue | the locked byte and the pending bit to clear | takes the lock, and makes its successor the head |
+//!
+//! In each state the waiter polls for a while and then [halts](super#halting). The word is zero
+//! only if the lock is free and nobody waits, so the fast path of `lock` cannot jump the queue, and
+//! an unlock kicks only if the rest of the word is not zero.
+//!
+//! # Passes
+//!
+//! A halted CPU is slow to resume. In strict order the lock would stay unused meanwhile, and later
+//! arrivals would halt in their turn, until every acquisition cost a wake-up. So when the pending
+//! waiter or the head halts, or a CPU becomes the head while halted, the word gets 63 *passes*. A
+//! newcomer that finds the lock free may use one up to take the lock out of turn. A waiter causes
+//! at most two such grants, so it cannot starve.
+//!
+//! # A newcomer races with a halted waiter
+//!
+//! 1. CPU 0 holds the lock. CPU 1 is pending, reaches its spin limit, grants passes and halts.
+//! 2. CPU 0 unlocks, sees that the word is not zero, and kicks CPU 1.
+//! 3. Before CPU 1 resumes, CPU 2 arrives. One compare-and-exchange takes both a pass and the lock.
+//! 4. CPU 1 resumes, finds the lock held, and halts again without granting more passes.
+//! 5. CPU 2 unlocks and kicks. CPU 1 takes the lock, and withdraws the remaining passes in the same
+//!    write. Had the passes run out first, newcomers would have queued behind CPU 1.
 
 use core::ptr;
 use core::sync::atomic::compiler_fence;
@@ -18,10 +50,12 @@ const PASSES: u32 = 0x3f * PASS;
 const TAIL_SHIFT: u32 = 16;
 const TAIL: u32 = !0 << TAIL_SHIFT;
 
-/// One for each context that can interrupt the one before: thread, softirq, interrupt and NMI.
+/// The number of nodes that each CPU has: one for each context that can interrupt the previous one
+/// while it waits, namely thread, softirq, interrupt and NMI.
 const NODES: usize = 4;
 
-/// The default algorithm: one word, fair, and each waiter but the first two polls a line of its own.
+/// The default algorithm. It takes one word and is fair, and each waiter after the first two polls
+/// a cache line of its own.
 ///
 /// | bits | hold |
 /// | --- | --- |
@@ -30,19 +64,20 @@ const NODES: usize = 4;
 /// | 9 to 14 | passes |
 /// | 16 to 31 | the tail of the queue of further waiters: a CPU's number plus one, and one of its nodes |
 ///
-/// Waiters are served in order, with one exception. A halted CPU is slow to resume, so while the
-/// one at the front is halted, up to 63 newcomers get a pass to go before it.
+/// Waiters are served in order, with one exception. A halted CPU is slow to resume, so when the
+/// next waiter has halted, up to 63 newcomers get a *pass* to take the lock before it.
 pub struct Queued(AtomicU32);
 
-/// One CPU's places in queues.
+/// The nodes with which one CPU waits in the queues of locks.
 pub(crate) struct Nodes {
-    /// Only this CPU uses it, and an interrupt leaves it as it found it: `Relaxed` pairs with nothing.
+    /// The number of nodes in use. Only this CPU touches it, and an interrupt handler restores it
+    /// before returning, so its `Relaxed` accesses pair with nothing.
     in_use: AtomicU32,
     nodes: [Node; NODES],
 }
 
 struct Node {
-    /// The tail that names the next waiter, or 0.
+    /// The next waiter, encoded as in the lock's tail field, or 0.
     next: AtomicU32,
     /// 1 once this waiter heads the queue.
     is_head: AtomicU32,
@@ -67,7 +102,7 @@ fn node_at<P: Platform>(tail: u32) -> &'static Node {
 }
 
 impl Queued {
-    /// Replaces `seen` by `new`, which has the locked byte set.
+    /// Tries to take the lock by replacing `seen` with `new`, which has the locked byte set.
     #[inline]
     fn take(&self, seen: u32, new: u32) -> bool {
         // Acquire: pairs with the release in `unlock`. A failure orders nothing.
@@ -78,7 +113,8 @@ impl Queued {
     #[inline(never)]
     fn lock_contended<P: Platform>(&self) {
         P::contended(ptr::from_ref(self).addr());
-        // Relaxed: only a guess for an exchange, so it pairs with nothing.
+        // Relaxed: a compare-and-exchange checks the value before it is relied on, so this load
+        // pairs with nothing.
         let mut word = self.0.load(Relaxed);
         loop {
             if word == 0 || (word & LOCKED == 0 && word & PASSES != 0) {
@@ -100,8 +136,8 @@ impl Queued {
         }
     }
 
-    /// Waits until none of the bits `ahead` is set and takes the lock, with `leave` removing this
-    /// waiter from the word. Returns the word that it wrote.
+    /// Waits until none of the bits in `ahead` is set, and takes the lock. `leave` removes this
+    /// waiter's pending bit or tail from the word. Returns the word that was written.
     fn take_at_front<P: Platform>(&self, ahead: u32, leave: impl Fn(u32) -> u32) -> u32 {
         let is_turn = |word| word & ahead == 0;
         let mut has_halted = false;
@@ -119,7 +155,7 @@ impl Queued {
         }
     }
 
-    /// The waiter at the front withdraws the passes when it takes the lock.
+    /// Lets newcomers overtake the next waiter, which withdraws the passes when it takes the lock.
     fn grant_passes(&self) {
         // Relaxed: passes publish nothing, so this pairs with nothing.
         self.0.fetch_or(PASSES, Relaxed);
@@ -129,14 +165,14 @@ impl Queued {
         let mine = &Local::<P>::here().nodes;
         let index = mine.in_use.load(Relaxed);
         let Some(node) = mine.nodes.get(index as usize) else {
-            // Only nested NMIs get this deep. They wait their turn less fairly.
+            // Only nested NMIs can run out of nodes. They poll the lock without queueing.
             while !self.try_lock() {
                 spin_loop();
             }
             return;
         };
         mine.in_use.store(index + 1, Relaxed);
-        // An interrupt must find the node claimed before it finds it written.
+        // Claim the node before writing it, or an interrupt handler could use the same node.
         compiler_fence(SeqCst);
         // Relaxed: the exchange below publishes these.
         node.next.store(0, Relaxed);
@@ -148,7 +184,8 @@ impl Queued {
             self.0.fetch_update(AcqRel, Relaxed, |word| Some(word & !TAIL | tail));
         if before & TAIL != 0 {
             let link = &node_at::<P>(before).next;
-            // Release: pairs with the wait for `next` below, and carries the clearing of `is_head`.
+            // Release: pairs with the predecessor's wait for `next` below, so that `is_head` is
+            // cleared before the predecessor sets it.
             link.store(tail, Release);
             P::kick(link);
             wait_until::<P>(&node.is_head, |is_head| is_head != 0);

@@ -12,15 +12,16 @@ use crate::sys::smp_atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::{IrqGuard, Platform, PreemptGuard, Section, SoftirqGuard};
 
 const WRITER: u32 = 1;
-/// The CPU that holds `queue` waits, and newcomers must line up behind it.
+/// Set while the CPU that holds `queue` waits for the lock. Newcomers must then queue behind it.
 const WAITER: u32 = 2;
 const READER: u32 = 4;
 
 /// A spinlock for many readers or one writer, which starves neither.
 ///
-/// Whoever has to wait lines up in a [`Queued`] lock, and all later arrivals behind it. A CPU that
-/// reads must therefore not read again, not even in an interrupt: the methods for softirqs and
-/// interrupts are needed as with [`SpinLock`](crate::SpinLock).
+/// A CPU that has to wait joins the queue of a [`Queued`] lock, and all later arrivals queue behind
+/// it, readers included. Read locks therefore do not nest: a second read on the same CPU, even in
+/// an interrupt handler, could queue behind a writer that waits for the first. Use the `_bh` and
+/// `_irq` methods for data that handlers share, as with [`SpinLock`](crate::SpinLock).
 pub struct RwSpinLock<P, T> {
     words: SmpOnly<Words>,
     class: Class,

@@ -7,9 +7,9 @@ use crate::{Platform, SpinLock};
 
 /// `N` words that readers copy without writing anything, and so without ever delaying a writer.
 ///
-/// A reader that overlaps a write tries again. The words are atomics, which makes the copy that it
-/// throws away no data race. Writers exclude each other and turn interrupts off, so any context may
-/// read; an NMI handler, which can interrupt a writer, uses [`try_read`](Self::try_read).
+/// A reader that overlaps a write discards its copy and tries again. The words are atomics, so the
+/// overlap is not a data race. Writers exclude each other and disable interrupts, so any context
+/// may read. An NMI handler can interrupt a writer, and must use [`try_read`](Self::try_read).
 ///
 /// ```
 #[doc = doc_platform!()]
@@ -68,7 +68,7 @@ impl<P: Platform, const N: usize> SeqLock<P, N> {
         }
     }
 
-    /// Replaces the words by what `change` makes of them.
+    /// Replaces the words with the result of calling `change` on them.
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn update(&self, change: impl FnOnce([u64; N]) -> [u64; N]) {
         let _writer = self.writer.lock_irq();

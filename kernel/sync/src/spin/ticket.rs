@@ -20,8 +20,8 @@ fn next(word: u32) -> u16 {
     (word / TICKET) as u16
 }
 
-/// The holder and the waiters.
-fn customers(word: u32) -> u16 {
+/// The number of CPUs that hold the lock or wait for it.
+fn contenders(word: u32) -> u16 {
     next(word).wrapping_sub(serving(word))
 }
 
@@ -30,7 +30,7 @@ impl Raw for Ticket {
 
     #[inline]
     fn try_lock(&self) -> bool {
-        let draw = |word| (customers(word) == 0).then(|| u32::wrapping_add(word, TICKET));
+        let draw = |word| (contenders(word) == 0).then(|| u32::wrapping_add(word, TICKET));
         // Acquire: pairs with `unlock`. A failure orders nothing.
         self.0.fetch_update(Acquire, Relaxed, draw).is_ok()
     }
@@ -39,7 +39,7 @@ impl Raw for Ticket {
     fn lock<P: Platform>(&self) {
         // Acquire: pairs with `unlock`.
         let drawn = self.0.fetch_add(TICKET, Acquire);
-        if customers(drawn) != 0 {
+        if contenders(drawn) != 0 {
             P::contended(core::ptr::from_ref(self).addr());
             wait_until::<P>(&self.0, |word| serving(word) == next(drawn));
         }
@@ -50,21 +50,22 @@ impl Raw for Ticket {
         let word = &raw const self.0;
         // Relaxed: only the holder changes the low half, so this pairs with nothing.
         let mine = serving(self.0.load(Relaxed));
-        // A difference, so that the low half wraps without a carry into the high one.
+        // Add the difference between the two values, so that the low half wraps without carrying
+        // into the high half.
         let step = u32::from(mine.wrapping_add(1)).wrapping_sub(mine.into());
         // Release: pairs with the acquisitions in `lock` and `try_lock`.
-        if customers(self.0.fetch_add(step, Release)) > 1 {
+        if contenders(self.0.fetch_add(step, Release)) > 1 {
             P::kick(word);
         }
     }
 
     fn is_locked(&self) -> bool {
         // Acquire: pairs with `unlock`.
-        customers(self.0.load(Acquire)) != 0
+        contenders(self.0.load(Acquire)) != 0
     }
 
     fn is_contended(&self) -> bool {
         // Relaxed: a hint, which pairs with nothing.
-        customers(self.0.load(Relaxed)) > 1
+        contenders(self.0.load(Relaxed)) > 1
     }
 }
