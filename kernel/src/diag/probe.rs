@@ -9,7 +9,7 @@
 //! unnoticed, so the figures can be too high on several CPUs.
 
 #[cfg(feature = "latency-probe")]
-pub use probe::{changed, preemption_point, report, start, stop_clock, tick};
+pub use measuring::{changed, preemption_point, report, start, stop_clock, tick};
 #[cfg(not(feature = "latency-probe"))]
 pub use stand_ins::{changed, preemption_point, report, start, stop_clock, tick};
 
@@ -31,7 +31,7 @@ mod stand_ins {
 }
 
 #[cfg(feature = "latency-probe")]
-mod probe {
+mod measuring {
     //! A CPU writes only its own records, with interrupts off, and the report comes after the others
     //! have stopped. So `Relaxed` pairs with nothing.
 

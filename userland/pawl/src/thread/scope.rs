@@ -48,7 +48,7 @@ where
 pub struct Scope<'scope, 'env: 'scope> {
     /// The tickets that have been made, less the units that have been taken from `ended`.
     pending: AtomicUsize,
-    /// Gets a unit for each ticket that is dropped.
+    /// Gets a unit for each `EndSignal` that is dropped.
     ended: Semaphore,
     /// Both are invariant, or a thread could be given a shorter borrow than the scope waits for.
     lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
@@ -56,9 +56,9 @@ pub struct Scope<'scope, 'env: 'scope> {
 
 /// Keeps a scope from ending. A thread has it until it returns, and then its result does.
 #[derive(Debug)]
-struct Ticket<'scope>(&'scope Semaphore);
+struct EndSignal<'scope>(&'scope Semaphore);
 
-impl Drop for Ticket<'_> {
+impl Drop for EndSignal<'_> {
     fn drop(&mut self) {
         self.0.release();
     }
@@ -75,12 +75,12 @@ impl<'scope> Scope<'scope, '_> {
         super::spawn::or_panic(Builder::new().spawn_scoped(self, function))
     }
 
-    fn ticket(&self) -> Ticket<'_> {
+    fn end_signal(&self) -> EndSignal<'_> {
         // Taking over the place of a thread that has ended keeps both counts from growing for ever.
         if !self.ended.try_acquire() {
             self.pending.fetch_add(1, SeqCst);
         }
-        Ticket(&self.ended)
+        EndSignal(&self.ended)
     }
 }
 
@@ -95,15 +95,15 @@ impl Builder {
         F: FnOnce() -> T + Send + 'scope,
         T: Send + 'scope,
     {
-        let ticket = scope.ticket();
-        // SAFETY: the scope waits for the ticket, and a tuple drops the result before that.
-        unsafe { self.spawn_unchecked(move || (function(), ticket)) }.map(ScopedJoinHandle)
+        let end_signal = scope.end_signal();
+        // SAFETY: the scope waits for the signal, and a tuple drops the result before that.
+        unsafe { self.spawn_unchecked(move || (function(), end_signal)) }.map(ScopedJoinHandle)
     }
 }
 
 /// The right to wait for the result of a thread in a [`scope`]. The scope does not end while it exists.
 #[derive(Debug)]
-pub struct ScopedJoinHandle<'scope, T>(JoinHandle<(T, Ticket<'scope>)>);
+pub struct ScopedJoinHandle<'scope, T>(JoinHandle<(T, EndSignal<'scope>)>);
 
 impl<T> ScopedJoinHandle<'_, T> {
     /// The thread.
