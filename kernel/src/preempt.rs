@@ -25,20 +25,17 @@ const INTERRUPTS: u32 = Level::Interrupts.unit();
 /// A CPU starts with interrupts off.
 pub(crate) const COUNTER_AT_START: u32 = NO_RESCHEDULE | INTERRUPTS;
 
-#[inline(always)]
 fn raise<const AMOUNT: u32>() {
     cpu::add_to_counter::<AMOUNT>();
     Kernel::probe(Probe::Raised(AMOUNT));
 }
 
-#[inline(always)]
 fn lower<const AMOUNT: u32>() {
     Kernel::probe(Probe::Lowering(AMOUNT));
     cpu::take_from_counter::<AMOUNT>();
 }
 
 /// The context of the caller.
-#[inline(always)]
 pub fn context() -> Context {
     Context::from_counter(cpu::counter())
 }
@@ -108,7 +105,6 @@ pub(crate) fn request_reschedule(target: CpuId, irq: &IrqGuard) {
     }
 }
 
-#[inline(always)]
 pub(crate) fn request_reschedule_here() {
     cpu::clear_counter_bits::<NO_RESCHEDULE>();
 }
@@ -178,7 +174,6 @@ pub(crate) fn admit_interrupts(_irq: &mut IrqGuard) {
 ///
 /// # Safety
 /// Interrupts must be masked, and must have been unmasked before the trap.
-#[inline(always)]
 pub(crate) unsafe fn enter_kernel() -> ManuallyDrop<IrqGuard> {
     raise::<INTERRUPTS>();
     // SAFETY: the depth has just been raised.
@@ -186,7 +181,6 @@ pub(crate) unsafe fn enter_kernel() -> ManuallyDrop<IrqGuard> {
 }
 
 /// Updates the counter for the return from a trap, which will unmask interrupts.
-#[inline(always)]
 pub(crate) fn leave_kernel(_irq: ManuallyDrop<IrqGuard>) {
     lower::<INTERRUPTS>();
 }

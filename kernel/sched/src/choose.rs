@@ -32,27 +32,23 @@ pub struct HandOff<'a, M: Machine> {
 }
 
 impl<'a, M: Machine> HandOff<'a, M> {
-    #[inline(always)]
     fn new(here: Locked<'a, M>, current: Thread, next: Thread) -> Option<Self> {
         let is_possible = next.state.is_blocked_at_home(here.cpu) && current == here.heir.get();
         is_possible.then_some(Self { here, current, next })
     }
 
     /// The priority of the next thread.
-    #[inline(always)]
     pub fn next_priority(&self) -> Priority {
         self.next.priority.get()
     }
 
     /// Sets the priority that a thread will have after the switch: the next thread if `is_next`,
     /// and otherwise the running one.
-    #[inline(always)]
     pub fn set_priority(&self, is_next: bool, priority: Priority) {
         if is_next { self.next } else { self.current }.priority.set(priority);
     }
 
     /// Whether the next thread, at `priority`, would outrank every thread that waits on this CPU.
-    #[inline(always)]
     pub fn is_straight_at(&self, priority: Priority) -> bool {
         priority > self.here.waiting.highest()
     }
@@ -107,7 +103,6 @@ impl<Lock> Scheduler<Lock> {
     }
 
     /// Switches to the heir, unless the heir is running already.
-    #[inline(always)]
     pub fn reschedule(&self, machine: impl Machine<Lock = Lock>) -> Option<Switch> {
         self.lock(machine, machine.cpu()).switch_to_heir()
     }

@@ -48,23 +48,19 @@ impl StateCell {
         }
     }
 
-    #[inline(always)]
     pub fn is(&self, state: State) -> bool {
         let value = self.0.load(Relaxed);
         if state == State::Blocked { value <= state as u8 } else { value == state as u8 }
     }
 
-    #[inline(always)]
     pub fn set(&self, state: State) {
         self.0.store(state as u8, Relaxed);
     }
 
-    #[inline(always)]
     pub fn block_at_home(&self, home: CpuId) {
         self.0.store(home.index() as u8, Relaxed);
     }
 
-    #[inline(always)]
     pub fn is_blocked_at_home(&self, cpu: CpuId) -> bool {
         self.0.load(Relaxed) == cpu.index() as u8
     }
@@ -130,7 +126,6 @@ impl Entity {
     }
 
     /// The CPU that it runs on, waits for, or ran on last.
-    #[inline(always)]
     pub fn cpu(&self) -> CpuId {
         // Acquire: pairs with `move_to`, for the fields that the old home's lock guarded.
         if IS_SMP { CpuId::wrapping(self.home.load(Acquire).into()) } else { CpuId::BOOT }
@@ -160,29 +155,24 @@ impl Entity {
 pub(crate) struct Thread(pub NonNull<Entity>);
 
 impl Thread {
-    #[inline(always)]
     fn place(self, offset: usize) -> Place {
         // SAFETY: the callers give the offset of a field.
         Place(unsafe { self.0.byte_add(offset) }.cast())
     }
 
-    #[inline(always)]
     pub fn waiting(self) -> Place {
         self.place(offset_of!(Entity, waiting))
     }
 
-    #[inline(always)]
     pub fn offered(self) -> Place {
         self.place(offset_of!(Entity, offered))
     }
 
-    #[inline(always)]
     pub fn bookmark(self) -> Place {
         self.place(offset_of!(Entity, bookmark))
     }
 
     /// The thread whose [`waiting`](Self::waiting) place this is.
-    #[inline(always)]
     pub fn of_waiting(place: Place) -> Self {
         const { assert!(offset_of!(Entity, waiting) == 0) };
         Self(place.0.cast())
@@ -197,7 +187,6 @@ impl Thread {
 
 impl core::ops::Deref for Thread {
     type Target = Entity;
-    #[inline(always)]
     fn deref(&self) -> &Entity {
         // SAFETY: whoever gave the scheduler the entity promised to keep it.
         unsafe { self.0.as_ref() }

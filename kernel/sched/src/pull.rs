@@ -39,7 +39,6 @@ impl<Lock> Scheduler<Lock> {
         self.queues[cpu_slot(cpu)].watermark.store(0, SeqCst);
     }
 
-    #[inline(always)]
     fn overloaded(&self) -> CpuSet {
         if IS_SMP { CpuSet::from_bits(self.overloaded.load(SeqCst)) } else { CpuSet::EMPTY }
     }

@@ -32,7 +32,6 @@ impl Place {
 
 impl core::ops::Deref for Place {
     type Target = Links;
-    #[inline(always)]
     fn deref(&self) -> &Links {
         // SAFETY: whoever gave the scheduler the entity promised to keep it.
         unsafe { self.0.as_ref() }
@@ -64,22 +63,18 @@ impl Queue {
         }
     }
 
-    #[inline(always)]
     pub fn highest(&self) -> Priority {
         self.highest.get()
     }
 
-    #[inline(always)]
     fn ring(&self, priority: Priority) -> &Cell<Option<Place>> {
         &self.rings[usize::from(priority.get())]
     }
 
-    #[inline(always)]
     pub fn first(&self) -> Option<Place> {
         self.ring(self.highest()).get()
     }
 
-    #[inline(always)]
     pub fn has(&self, priority: Priority) -> bool {
         self.ring(priority).get().is_some()
     }

@@ -66,7 +66,6 @@ impl<Lock> RunQueue<Lock> {
         }
     }
 
-    #[inline(always)]
     pub(crate) fn level(&self) -> Priority {
         Priority::new(self.level.load(SeqCst))
     }
@@ -87,14 +86,12 @@ pub(crate) struct Locked<'a, M: Machine> {
 
 impl<M: Machine> core::ops::Deref for Locked<'_, M> {
     type Target = RunQueue<M::Lock>;
-    #[inline(always)]
     fn deref(&self) -> &Self::Target {
         self.queue
     }
 }
 
 impl<M: Machine> Drop for Locked<'_, M> {
-    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: this guard stands for the lock.
         unsafe { self.machine.unlock(&self.queue.lock) };
@@ -102,7 +99,6 @@ impl<M: Machine> Drop for Locked<'_, M> {
 }
 
 impl<Lock> Scheduler<Lock> {
-    #[inline(always)]
     pub(crate) fn lock<M: Machine<Lock = Lock>>(&self, machine: M, cpu: CpuId) -> Locked<'_, M> {
         machine.lock(&self.queues[cpu_slot(cpu)].lock);
         // SAFETY: it has just been taken.
@@ -111,7 +107,6 @@ impl<Lock> Scheduler<Lock> {
 
     /// # Safety
     /// The calling CPU must hold the lock of `cpu`, and have no guard for it.
-    #[inline(always)]
     pub(crate) unsafe fn assume_locked<M: Machine<Lock = Lock>>(
         &self,
         machine: M,
@@ -138,14 +133,12 @@ impl<Lock> Scheduler<Lock> {
 
 impl<M: Machine> Locked<'_, M> {
     /// Releases the lock. Unlike a drop, it is always inlined.
-    #[inline(always)]
     pub fn unlock(self) {
         let this = core::mem::ManuallyDrop::new(self);
         // SAFETY: the guard stands for the lock, and is not dropped.
         unsafe { this.machine.unlock(&this.queue.lock) };
     }
 
-    #[inline(always)]
     pub fn queue(&self) -> &RunQueue<M::Lock> {
         self.queue
     }
@@ -202,13 +195,11 @@ impl<M: Machine> Locked<'_, M> {
         }
     }
 
-    #[inline(always)]
     pub fn set_heir(&self, thread: Thread) {
         self.set_heir_at(thread, thread.priority.get());
     }
 
     /// [`set_heir`](Self::set_heir), for a caller that has read the thread's priority already.
-    #[inline(always)]
     pub fn set_heir_at(&self, thread: Thread, priority: Priority) {
         self.heir.set(thread);
         self.level.store(priority.get(), SeqCst);
@@ -238,7 +229,6 @@ impl<M: Machine> Locked<'_, M> {
 
     /// Makes a woken or migrating thread runnable on this CPU. Returns the thread that has to wait
     /// as a result: either the new thread, or the heir that it preempts.
-    #[inline(always)]
     pub fn admit(&self, thread: Thread) -> Thread {
         self.admit_with(thread, || self.machine.request_reschedule(self.cpu))
     }

@@ -37,7 +37,6 @@ impl<T: Placement> SmpCell<T> {
         Self(Cell::new(value))
     }
 
-    #[inline(always)]
     pub fn get(&self) -> T {
         if IS_SMP { self.0.get() } else { T::ALONE }
     }

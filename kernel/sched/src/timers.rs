@@ -82,7 +82,6 @@ pub struct Timers {
     immediate: Immediate,
 }
 
-#[inline(always)]
 fn leaf(priority: Priority) -> usize {
     PRIORITIES + usize::from(priority.get())
 }
@@ -98,7 +97,6 @@ impl Timers {
     }
 
     /// The first deadline of all.
-    #[inline(always)]
     pub fn earliest(&self) -> Instant {
         Instant::from_nanos(if self.immediate.above == 0 { !self.tournament[1] } else { 0 })
     }

@@ -20,17 +20,14 @@ struct Edge(*const Node);
 impl Edge {
     const NONE: Self = Self(ptr::null());
 
-    #[inline(always)]
     fn leaf(node: &Node) -> Self {
         Self(node)
     }
 
-    #[inline(always)]
     fn fork(node: &Node) -> Self {
         Self(ptr::from_ref(node).map_addr(|address| address | 1))
     }
 
-    #[inline(always)]
     fn is_fork(self) -> bool {
         self.0.addr() & 1 != 0
     }
@@ -38,13 +35,11 @@ impl Edge {
     /// # Safety
     /// The edge must point to a fork, in a tree to which the caller has exclusive access. `as_leaf`
     /// requires the same of a leaf.
-    #[inline(always)]
     unsafe fn as_fork<'a>(self) -> &'a Node {
         // SAFETY: the caller's promise.
         unsafe { &*self.0.map_addr(|address| address - 1) }
     }
 
-    #[inline(always)]
     unsafe fn as_leaf<'a>(self) -> &'a Node {
         // SAFETY: the caller's promise.
         unsafe { &*self.0 }
@@ -100,12 +95,10 @@ impl Node {
     }
 
     /// The key that it was last inserted with.
-    #[inline(always)]
     pub fn key(&self) -> u64 {
         self.key.get()
     }
 
-    #[inline(always)]
     fn side_of(&self, key: u64) -> usize {
         usize::from(key & self.bit.get() != 0)
     }
@@ -137,7 +130,6 @@ impl Trie {
     }
 
     /// The oldest node of the least key.
-    #[inline(always)]
     pub fn first(&self) -> Option<NonNull<Node>> {
         self.first
     }
@@ -269,7 +261,6 @@ impl Default for Trie {
     }
 }
 
-#[inline(always)]
 unsafe fn attach(fork: &Node, side: usize, edge: Edge) {
     fork.sides[side].set(edge);
     // SAFETY: the callers name edges of a tree that they may use.

@@ -56,7 +56,6 @@ pub fn close_fast_paths() {
 }
 
 /// Whether the fast paths are open, and `obstacles` is zero.
-#[inline(always)]
 pub fn is_fast(obstacles: u64) -> bool {
     // Relaxed: either path is right, so it pairs with nothing.
     IS_CLOSED.load(Relaxed) | obstacles == 0

@@ -37,7 +37,6 @@ pub struct Payload {
 }
 
 impl Default for Payload {
-    #[inline(always)]
     fn default() -> Self {
         let (outgoing, incoming) = (Cell::new(None), Cell::new(None));
         Self { extras: Extras::zeroed(), outgoing, incoming, is_undeliverable: Cell::new(false) }
@@ -73,7 +72,6 @@ pub(super) struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    #[inline(always)]
     pub fn as_note(self) -> usize {
         core::ptr::from_ref(self.slots).expose_provenance()
     }
@@ -89,12 +87,10 @@ impl<'a> Message<'a> {
         }
     }
 
-    #[inline(always)]
     pub fn label(self) -> u32 {
         (self.slots[0].get() >> 32) as u32
     }
 
-    #[inline(always)]
     fn payload(self) -> Option<&'a Payload> {
         // SAFETY: a thread that has a payload is inside `attach`, and either runs this or waits.
         self.thread.ipc.payload.get().map(|payload| unsafe { payload.as_ref() })

@@ -23,26 +23,22 @@ impl<const N: usize> Recent<N> {
         Self { keys: [const { Cell::new(0) }; N], endpoints: [const { UnsafeCell::new(None) }; N] }
     }
 
-    #[inline(always)]
     pub fn get(&self, handle: u64) -> Option<&Endpoint> {
         // SAFETY: only the thread itself uses its cache. It changes an entry only between two exchanges,
         // and keeps the result of this only during one.
         unsafe { (*self.endpoints[handle as usize % N].get()).as_deref() }
     }
 
-    #[inline(always)]
     pub fn has(&self, key: u64) -> bool {
         self.keys[key as usize % N].get() == key
     }
 
-    #[inline(always)]
     fn replace(&self, index: usize, key: u64, endpoint: Option<Ref<Endpoint>>) {
         self.keys[index % N].set(key);
         // SAFETY: see `get`.
         drop(unsafe { self.endpoints[index % N].get().replace(endpoint) });
     }
 
-    #[inline(always)]
     pub fn keep(&self, key: u64, endpoint: Ref<Endpoint>) {
         self.replace(key as usize, key, Some(endpoint));
     }

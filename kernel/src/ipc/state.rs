@@ -70,7 +70,6 @@ impl IpcState {
     }
 
     /// Its process, which it must have.
-    #[inline(always)]
     pub(super) fn domain(&self) -> &Domain {
         self.domain.as_ref().expect("only the threads of processes send messages and use futexes")
     }
@@ -79,18 +78,15 @@ impl IpcState {
         self.domain.map_or("kernel", |domain| domain.name)
     }
 
-    #[inline(always)]
     pub fn is_set_to_call(&self, key: u64) -> bool {
         self.called.has(key)
     }
 
     /// Chooses the endpoint for [`call`](Self::call).
-    #[inline(always)]
     pub fn set_to_call(&self, key: u64, endpoint: Ref<Endpoint>) {
         self.called.keep(key, endpoint);
     }
 
-    #[inline(always)]
     pub fn is_set_to_receive(&self, key: u64) -> bool {
         self.receiving.has(key)
     }

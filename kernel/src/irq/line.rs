@@ -207,7 +207,6 @@ impl Line {
         })
     }
 
-    #[inline(always)]
     fn count(&self, cpu: CpuId) {
         let count = &self.counts[cpu.index()];
         count.store(count.load(Relaxed) + 1, Relaxed);

@@ -57,7 +57,6 @@ impl RateLimit {
     }
 
     /// Counts an interrupt, and returns whether the line storms.
-    #[inline(always)]
     pub fn add(&self, is_claimed: bool, irq: &IrqGuard) -> bool {
         let cost = if is_claimed { self.cost.load(SeqCst) } else { COST_UNCLAIMED };
         self.pending.fetch_add(cost, Relaxed) + cost >= BATCH && self.fill_bucket(time::now(), irq)

@@ -31,7 +31,6 @@ impl<T: 'static, const PAGES: usize> PagedArray<T, PAGES> {
     }
 
     /// The item, if its page has been added.
-    #[inline(always)]
     pub fn get<'a>(&'a self, index: usize, _: &'a IrqGuard) -> Option<&'a T> {
         let page = NonNull::new(self.pages.get(index / Self::PER_PAGE)?.load(SeqCst))?;
         // SAFETY: `add_page` has filled the page, and `clear` waits for this reader before freeing it.

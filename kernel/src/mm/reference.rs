@@ -54,7 +54,6 @@ impl<T> Ref<T> {
     }
 
     /// A pointer to the value. The count does not change.
-    #[inline(always)]
     pub fn as_ptr(this: &Self) -> NonNull<T> {
         this.0.cast()
     }
@@ -83,14 +82,12 @@ impl<T> Ref<T> {
     ///
     /// # Safety
     /// `field` must lie at `offset` in a value that a `Ref` holds.
-    #[inline(always)]
     pub(crate) unsafe fn around<F>(field: &F, offset: usize) -> &T {
         let address = core::ptr::from_ref(field).addr() - offset;
         // SAFETY: the caller's promise. Pools lie in the direct map, whose provenance is exposed.
         unsafe { &*core::ptr::with_exposed_provenance(address) }
     }
 
-    #[inline(always)]
     fn object(&self) -> &Object<T> {
         // SAFETY: this reference keeps the object alive.
         unsafe { self.0.as_ref() }
@@ -113,7 +110,6 @@ impl<T> Ref<T> {
 }
 
 impl<T> Clone for Ref<T> {
-    #[inline(always)]
     fn clone(&self) -> Self {
         // Relaxed: the caller has a reference already, so this pairs with nothing.
         self.object().references.fetch_add(1, Relaxed);
@@ -123,7 +119,6 @@ impl<T> Clone for Ref<T> {
 
 impl<T> core::ops::Deref for Ref<T> {
     type Target = T;
-    #[inline(always)]
     fn deref(&self) -> &T {
         &self.object().value
     }

@@ -158,13 +158,11 @@ impl AddressSpace {
     }
 
     /// Begins to read the page table in software.
-    #[inline(always)]
     pub(super) fn walk<'a>(&self, irq: &'a IrqGuard) -> Walk<'a> {
         self.table.walk(irq)
     }
 
     /// The number of shootdowns so far. It rises after a page is unmapped and before its frame is freed.
-    #[inline(always)]
     pub(super) fn shootdowns(&self) -> u64 {
         self.shootdowns.load(SeqCst)
     }

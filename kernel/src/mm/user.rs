@@ -15,12 +15,10 @@ impl UserAddr {
         user::check_range(self.0, length)
     }
 
-    #[inline(always)]
     pub fn offset(self, bytes: usize) -> Self {
         Self(self.0.saturating_add(bytes as u64))
     }
 
-    #[inline(always)]
     pub fn read_bytes(self, buffer: &mut [u8]) -> Result<(), Error> {
         if buffer.is_empty() { Ok(()) } else { user::read(self.0, buffer) }
     }
@@ -48,7 +46,6 @@ impl UserAddr {
     }
 
     /// The 64-bit word at this address, which must be aligned.
-    #[inline(always)]
     pub fn pair(self) -> Result<UserPair, Error> {
         UserPtr::new(self.0).map(UserPair)
     }
@@ -86,7 +83,6 @@ impl UserPair {
     }
 
     /// Compare-and-swap: stores `new` if the word holds `expected`, and returns the old value.
-    #[inline(always)]
     pub fn exchange(self, expected: u64, new: u64) -> Result<u64, Error> {
         user::compare_exchange_pair(self.0, expected, new).ok_or(Error::BadAddress)
     }

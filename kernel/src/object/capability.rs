@@ -28,7 +28,6 @@ pub struct Capability {
 macro_rules! accessors {
     ($($name:ident: $variant:ident -> $type:ty;)*) => {$(
         /// The object, if it is of this kind and the capability has `rights`.
-        #[inline(always)]
         pub fn $name(&self, rights: Rights) -> Result<&$type, Error> {
             let Object::$variant(object) = &self.object else { return Err(Error::BadHandle) };
             self.require(rights).map(|()| object)
@@ -61,7 +60,6 @@ impl Capability {
         self.rights
     }
 
-    #[inline(always)]
     pub fn require(&self, rights: Rights) -> Result<(), Error> {
         if self.rights.contains(rights) { Ok(()) } else { Err(Error::Denied) }
     }

@@ -68,7 +68,6 @@ impl Handles {
     /// A key under which the result of looking up `handle` can be cached. It combines the handle with
     /// the number of handles closed so far. Take the key before the look-up. The result is then valid
     /// for as long as this function returns the same key.
-    #[inline(always)]
     pub fn key(&self, handle: u32) -> u64 {
         self.close_count.load(SeqCst) | u64::from(handle)
     }

@@ -19,7 +19,6 @@ pub struct Parked<'a>(&'a Thread);
 impl<'a> Parked<'a> {
     /// # Safety
     /// As for [`Platform::unpark`](pawl_sync::Platform::unpark).
-    #[inline(always)]
     pub unsafe fn new(thread: &'a Thread) -> Self {
         Self(thread)
     }

@@ -86,7 +86,6 @@ impl Budget {
         self.refill.store((time::now() + Duration::from_nanos(self.period)).as_nanos(), SeqCst);
     }
 
-    #[inline(always)]
     pub(super) fn spend(&self, nanos: u64) {
         self.nanos.fetch_sub(nanos as i64, SeqCst);
     }

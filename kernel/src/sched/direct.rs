@@ -25,13 +25,11 @@ impl<'a> Direct<'a> {
             .map(Self)
     }
 
-    #[inline(always)]
     pub fn next_priority(&self) -> Priority {
         self.0.next_priority()
     }
 
     /// Whether the next thread is the one to run, if it has `priority`.
-    #[inline(always)]
     pub fn is_straight_at(&self, priority: Priority) -> bool {
         self.0.is_straight_at(priority)
     }

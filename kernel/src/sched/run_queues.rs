@@ -28,28 +28,23 @@ pub(super) struct Here<'a>(pub &'a IrqGuard);
 unsafe impl Machine for Here<'_> {
     type Lock = SpinLock<()>;
 
-    #[inline(always)]
     fn cpu(self) -> CpuId {
         self.0.cpu()
     }
 
-    #[inline(always)]
     fn lock(self, lock: &Self::Lock) {
         core::mem::forget(lock.lock_in(self.0));
     }
 
-    #[inline(always)]
     unsafe fn unlock(self, lock: &Self::Lock) {
         // SAFETY: `lock` forgot the guard.
         unsafe { lock.force_unlock() };
     }
 
-    #[inline(always)]
     fn request_reschedule(self, cpu: CpuId) {
         preempt::request_reschedule(cpu, self.0);
     }
 
-    #[inline(always)]
     fn reschedule_here(self) {
         preempt::request_reschedule_here();
     }
@@ -92,7 +87,6 @@ pub fn raise_watermark(cpu: CpuId, level: Priority) {
     SCHEDULER.raise_watermark(cpu, level);
 }
 
-#[inline(always)]
 pub fn clear_watermark(cpu: CpuId) {
     SCHEDULER.clear_watermark(cpu);
 }

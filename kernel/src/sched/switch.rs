@@ -47,7 +47,6 @@ pub fn set_hook(hook: u16, is_on: bool) {
     };
 }
 
-#[inline(always)]
 pub(super) fn is_steering() -> bool {
     MACHINE_HOOKS.load(SeqCst) & Hooks::STEERING != 0
 }
@@ -195,7 +194,6 @@ pub(super) fn assert_may_switch() {
 }
 
 /// Lets the other threads of the caller's priority run. `irq` must be all that is disabled.
-#[inline(always)]
 pub fn yield_now(irq: &mut IrqGuard) {
     assert_may_switch();
     rotate(true, irq);

@@ -88,7 +88,6 @@ unsafe impl Send for Thread {}
 pub struct Current(NonNull<Thread>);
 
 /// The calling thread.
-#[inline(always)]
 pub fn current() -> Current {
     // SAFETY: nothing that runs before a CPU has its idle thread asks.
     Current(unsafe { NonNull::new_unchecked(cpu::current().cast_mut().cast()) })
@@ -101,7 +100,6 @@ pub fn try_current() -> Option<Current> {
 
 impl Current {
     /// Where the thread is.
-    #[inline(always)]
     pub fn as_ptr(self) -> NonNull<Thread> {
         self.0
     }
@@ -109,7 +107,6 @@ impl Current {
 
 impl core::ops::Deref for Current {
     type Target = Thread;
-    #[inline(always)]
     fn deref(&self) -> &Thread {
         // SAFETY: a thread outlives its own execution.
         unsafe { self.0.as_ref() }
@@ -172,7 +169,6 @@ impl Thread {
     }
 
     /// The thread that a task belongs to.
-    #[inline(always)]
     pub(crate) fn of(task: &Task) -> &Self {
         // SAFETY: the kernel makes tasks only as part of threads.
         unsafe { Ref::around(task, offset_of!(Self, task)) }
@@ -186,7 +182,6 @@ impl Thread {
     }
 
     /// The part of it that waits, and inherits priority.
-    #[inline(always)]
     pub fn task(&self) -> &Task {
         &self.task
     }
@@ -243,14 +238,12 @@ impl Thread {
     }
 
     /// One of the thread's own timers.
-    #[inline(always)]
     fn pinned<'a>(&'a self, timer: &'a Timer) -> Pinned<'a> {
         // SAFETY: a thread cancels its timeout after each wait, and its other timers before it ends. It
         // is freed a grace period after its end.
         unsafe { Pinned::new(timer) }
     }
 
-    #[inline(always)]
     pub(super) fn timeout(&self) -> Pinned<'_> {
         self.pinned(&self.timeout)
     }

@@ -18,7 +18,6 @@ pub(super) const KILLED: u8 = 1;
 pub(super) const OVER_BUDGET: u8 = 2;
 
 impl Thread {
-    #[inline(always)]
     fn has_pending_work(&self) -> bool {
         self.pending_work.load(SeqCst) != 0
     }
@@ -57,7 +56,6 @@ fn do_pending_work(irq: &mut IrqGuard, exit: fn() -> !) {
 ///
 /// A system call that has taken a lock for the thread asks this last. A killed thread will never learn
 /// that it has the lock, so the call must then give the lock back.
-#[inline(always)]
 pub fn is_killed_on_the_way_out(irq: &mut IrqGuard) -> bool {
     preempt::reschedule_if_due(irq);
     current().has_pending_work() && wait_out_budget(irq)

@@ -8,17 +8,14 @@ use crate::mm::{UserAddr, UserPair, UserWord};
 use crate::object::current_process;
 use crate::sync::IrqGuard;
 
-#[inline(always)]
 fn futexes() -> &'static Futexes {
     &current_process().futexes
 }
 
-#[inline(always)]
 fn word(slots: &Slots) -> Result<UserWord, Error> {
     UserAddr(slots[0].get()).word()
 }
 
-#[inline(always)]
 fn pair(slots: &Slots) -> Result<UserPair, Error> {
     UserAddr(slots[0].get()).pair()
 }

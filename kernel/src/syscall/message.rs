@@ -36,12 +36,10 @@ pub fn create_endpoint() -> Result<u64, Error> {
     install(Object::Endpoint(Endpoint::new(process.threads, None, process.account)?))
 }
 
-#[inline(always)]
 pub fn call(slots: &Slots, irq: &mut IrqGuard) -> Status {
     begin(Exchange::Call, slots, irq)
 }
 
-#[inline(always)]
 pub fn reply_receive(slots: &Slots, irq: &mut IrqGuard) -> Status {
     begin(Exchange::ReplyReceive, slots, irq)
 }

@@ -87,18 +87,15 @@ fn slow(call: Call, slots: &Slots) -> Status {
 }
 
 /// Converts an argument to a narrower integer type, if it fits.
-#[inline(always)]
 fn narrow<T: TryFrom<u64>>(argument: u64) -> Result<T, Error> {
     argument.try_into().map_err(|_| Error::InvalidArgument)
 }
 
-#[inline(always)]
 fn handle(argument: u64) -> Result<u32, Error> {
     argument.try_into().map_err(|_| Error::BadHandle)
 }
 
 /// A wait until `deadline`. Like every wait in a system call, it also ends if the thread is killed.
-#[inline(always)]
 fn until(deadline: u64) -> Wait {
     Wait::until(Instant::from_nanos(deadline)).interruptible()
 }

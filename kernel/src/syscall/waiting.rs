@@ -20,7 +20,6 @@ fn notification(argument: u64, rights: Rights, irq: &IrqGuard) -> Result<Ref<Not
         .with(handle(argument)?, irq, |held| held.notification(rights).cloned())
 }
 
-#[inline(always)]
 pub fn signal(slots: &Slots, irq: &mut IrqGuard) -> Status {
     Signal::new(notification(slots[0].get(), Rights::WRITE, irq)?, slots[1].get())
         .map(|signal| signal.send(irq))

@@ -19,7 +19,6 @@ pub fn init() {
 }
 
 /// The product has 128 bits, so it is as exact after a year as after a second.
-#[inline(always)]
 fn scale(ticks: u64, nanos_per_tick: u64) -> u64 {
     ((u128::from(ticks) * u128::from(nanos_per_tick)) >> 32) as u64
 }

@@ -34,13 +34,11 @@ pub fn measure_lead() {
 }
 
 /// When to begin waking a thread that is to run at `deadline`.
-#[inline(always)]
 pub fn ahead_of(deadline: Instant) -> Instant {
     Instant::from_nanos(deadline.as_nanos().saturating_sub(NANOS.load(SeqCst)))
 }
 
 /// The latest deadline whose thread should already be woken at `now`.
-#[inline(always)]
 pub fn horizon(now: Instant) -> Instant {
     Instant::from_nanos(now.as_nanos() + NANOS.load(SeqCst))
 }

@@ -149,7 +149,6 @@ impl<P: Platform, L: level::Known> Section<P, L> {
     ///
     /// # Safety
     /// The level must have been disabled once more than there are guards for it in use.
-    #[inline(always)]
     pub unsafe fn adopt() -> Self {
         Self(PhantomData, PhantomData)
     }
@@ -173,7 +172,6 @@ impl<P: Platform, L: level::Known> Section<P, L> {
 }
 
 impl<P: Platform, L: level::Known> Drop for Section<P, L> {
-    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: this undoes the `disable` that the guard stands for, and its borrows have ended.
         unsafe { P::enable(L::LEVEL) };

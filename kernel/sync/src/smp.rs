@@ -10,7 +10,6 @@ pub const IS_SMP: bool = cfg!(not(feature = "uniprocessor"));
 pub const CPUS: usize = if IS_SMP { MAX_CPUS } else { 1 };
 
 /// Where an online CPU's entry is in a table of [`CPUS`] entries.
-#[inline(always)]
 pub const fn cpu_slot(cpu: CpuId) -> usize {
     if IS_SMP { cpu.index() } else { 0 }
 }
@@ -27,7 +26,6 @@ impl<T> SmpOnly<T> {
         Self(state)
     }
 
-    #[inline(always)]
     pub fn get(&self) -> Option<&T> {
         Some(&self.0)
     }
@@ -40,7 +38,6 @@ impl<T> SmpOnly<T> {
         Self(core::marker::PhantomData)
     }
 
-    #[inline(always)]
     pub fn get(&self) -> Option<&T> {
         None
     }

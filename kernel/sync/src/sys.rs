@@ -157,7 +157,6 @@ macro_rules! guard_derefs {
 pub(crate) struct Finally<F: FnMut()>(pub F);
 
 impl<F: FnMut()> Drop for Finally<F> {
-    #[inline(always)]
     fn drop(&mut self) {
         self.0();
     }

@@ -20,7 +20,6 @@ struct Receiver(Wakeup);
 
 impl Receiver {
     /// Takes the highest receiver out of the queue, if a receiver waits.
-    #[inline(always)]
     fn take(queue: &mut LockedQueue) -> Option<Self> {
         if queue.holds_receivers { queue.take_first().map(Self) } else { None }
     }

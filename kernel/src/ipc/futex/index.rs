@@ -55,7 +55,6 @@ impl<T: Indexed> Index<T> {
         Self(UnsafeCell::new(Trie::new()), PhantomData)
     }
 
-    #[inline(always)]
     pub fn find(&self, key: u64) -> Option<&T> {
         // SAFETY: nothing else borrows the trie. Each node in it lies at `OFFSET` in a `T`, which is
         // alive because dropping a listed entry stops the kernel.

@@ -98,7 +98,6 @@ impl Table<'_> {
     }
 
     /// The second half: makes `queue`, which must be one of the turnstile's, boost the recorded owner.
-    #[inline(always)]
     pub fn apply_owner(&self, turnstile: &Turnstile, queue: &mut LockedQueue) {
         let task = self.owner(turnstile).map(|owner| owner.task().into());
         // SAFETY: by the module's invariants, the queue stops boosting a thread before the thread ends.

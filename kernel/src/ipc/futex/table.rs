@@ -36,7 +36,6 @@ unsafe impl Send for Futexes {}
 pub(super) struct Table<'a>(&'a Futexes);
 
 impl Drop for Table<'_> {
-    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: `Futexes::lock` took the lock and forgot its guard.
         unsafe { self.0.lock.force_unlock() };
@@ -45,7 +44,6 @@ impl Drop for Table<'_> {
 
 impl<'a> Table<'a> {
     /// The turnstile that is listed for a word.
-    #[inline(always)]
     pub fn find(&self, kind: Kind, address: usize) -> Option<&Turnstile> {
         self.0.turnstiles.find(kind.key(address))
     }
@@ -56,7 +54,6 @@ impl<'a> Table<'a> {
     }
 
     /// Hides a turnstile from threads that come later. They get a new turnstile for the same word.
-    #[inline(always)]
     pub fn unlist(&self, turnstile: &Turnstile) {
         self.0.turnstiles.remove(turnstile);
     }
@@ -107,7 +104,6 @@ impl Futexes {
         }
     }
 
-    #[inline(always)]
     pub(super) fn lock(&self, irq: &IrqGuard) -> Table<'_> {
         forget(self.lock.lock_in(irq));
         Table(self)

@@ -57,13 +57,11 @@ static HARDWARE: PerCpu<Hardware> = per_cpu!(Hardware {
 /// The CPUs that share their queues.
 static SHARING: AtomicU64 = AtomicU64::new(0);
 
-#[inline(always)]
 fn sharing() -> CpuSet {
     if IS_SMP { CpuSet::from_bits(SHARING.load(SeqCst)) } else { CpuSet::EMPTY }
 }
 
 impl Hardware {
-    #[inline(always)]
     fn meter(&self) -> Instant {
         Instant::from_nanos(self.meter.load(Relaxed))
     }
@@ -103,13 +101,11 @@ pub(super) fn interrupt_by(deadline: Instant, irq: &IrqGuard) {
 }
 
 /// Has `read_meter` called on this CPU at `deadline`, and no longer at an earlier setting.
-#[inline(always)]
 pub(crate) fn set_meter(deadline: Instant, irq: &IrqGuard) {
     HARDWARE.get(irq).meter.store(deadline.as_nanos(), Relaxed);
     interrupt_by(deadline, irq);
 }
 
-#[inline(always)]
 pub(crate) fn clear_meter(irq: &IrqGuard) {
     HARDWARE.get(irq).meter.store(u64::MAX, Relaxed);
 }
@@ -174,14 +170,12 @@ pub fn expire_timers(irq: &mut IrqGuard) {
     }
 }
 
-#[inline(always)]
 fn run(timer: &Timer, now: Instant, irq: &mut IrqGuard) {
     (timer.action)(timer, now, irq);
     end_step(irq);
 }
 
 /// Lets other interrupts in. A higher timer that has come due is found by the next round of the loop.
-#[inline(always)]
 fn end_step(irq: &mut IrqGuard) {
     Kernel::probe(Probe::Step);
     irq.pause();

@@ -94,14 +94,12 @@ impl Timer {
 
     /// Returns whether the timer was pending. If it was not, its action may still be running on another
     /// CPU.
-    #[inline(always)]
     pub fn cancel(&self, irq: &IrqGuard) -> bool {
         self.is_pending() && self.take_out(irq).is_some()
     }
 
     /// Cancels the timer and returns true, if it was [started briefly](Pinned::start_briefly) on this
     /// CPU and is not yet due. That is much quicker than any other cancellation.
-    #[inline(always)]
     pub(super) fn cancel_if_brief(&self, irq: &IrqGuard) -> bool {
         queue::remove_brief(self, irq)
     }
@@ -115,27 +113,23 @@ impl Timer {
         Some(priority)
     }
 
-    #[inline(always)]
     pub(super) fn is_pending(&self) -> bool {
         self.cpu.load(SeqCst) != NOT_PENDING
     }
 
     /// Sets the priority of the timer's work. A pending timer follows at its next
     /// [`requeue`](Self::requeue).
-    #[inline(always)]
     pub(super) fn set_priority(&self, priority: Priority) {
         self.priority.store(priority.get(), SeqCst);
     }
 
     /// [`set_priority`](Self::set_priority), where no other CPU can be starting the timer.
-    #[inline(always)]
     pub(super) fn set_own_priority(&self, priority: Priority) {
         // Relaxed: the run queue's lock orders it before the thread next starts the timer.
         self.priority.store(priority.get(), Relaxed);
     }
 
     /// The priority that was set last.
-    #[inline(always)]
     pub(super) fn priority(&self) -> Priority {
         Priority::new(self.priority.load(SeqCst))
     }
@@ -146,7 +140,6 @@ impl Timer {
         self.is_movable.store(is_movable, SeqCst);
     }
 
-    #[inline(always)]
     fn wanted_key(&self) -> Key {
         Key { priority: self.priority(), is_movable: IS_SMP && self.is_movable.load(SeqCst) }
     }
@@ -183,7 +176,6 @@ impl From<&'static Timer> for Pinned<'_> {
 impl<'a> Pinned<'a> {
     /// # Safety
     /// The timer must stay in place until it is no longer pending, and then for an RCU grace period.
-    #[inline(always)]
     pub unsafe fn new(timer: &'a Timer) -> Self {
         Self(timer)
     }

@@ -51,13 +51,11 @@ impl Queue {
         unsafe { self.timers.remove(&timer.node, key.priority) };
     }
 
-    #[inline(always)]
     fn is_brief(&self, timer: &Timer) -> bool {
         self.brief.is_some_and(|(brief, _)| brief == timer.into())
     }
 
     /// The timers other than the brief one.
-    #[inline(always)]
     pub fn timers(&self) -> &Timers {
         &self.timers
     }
@@ -96,13 +94,11 @@ impl Queue {
     }
 }
 
-#[inline(always)]
 fn pending_timer<'a>(timer: NonNull<Timer>) -> &'a Timer {
     // SAFETY: the callers have just found it in a queue, so it is pinned.
     unsafe { timer.as_ref() }
 }
 
-#[inline(always)]
 fn release(timer: &Timer) {
     // Release: pairs with the exchange by which the next queue takes the timer.
     timer.cpu.store(NOT_PENDING, Release);

@@ -25,7 +25,6 @@ pub(crate) enum Kind {
 
 /// Declares that the caller may sleep here. The checking build panics if it must not, whether or not
 /// it would have slept this time.
-#[inline(always)]
 #[cfg_attr(feature = "checking", track_caller)]
 pub fn might_sleep<P: Platform>() {
     #[cfg(feature = "checking")]

@@ -51,7 +51,6 @@ pub fn read<P: Platform>() -> RcuGuard<P> {
 }
 
 impl<P: Platform> Drop for RcuGuard<P> {
-    #[inline(always)]
     fn drop(&mut self) {
         READ_SECTION.release::<P>();
     }

@@ -101,7 +101,6 @@ impl<P: Platform, T, A: Algorithm> SpinLock<P, T, A> {
     }
 
     /// Takes the lock where interrupts are off already.
-    #[inline(always)]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock_in<'a>(&'a self, irq: &'a IrqGuard<P>) -> SpinGuard<'a, P, T, &'a IrqGuard<P>, A> {
         self.acquire(irq)
@@ -154,7 +153,6 @@ impl<P: Platform, T, A: Algorithm> SpinLock<P, T, A> {
     ///
     /// # Safety
     /// This CPU must hold the lock, through a guard that is never used or dropped again.
-    #[inline(always)]
     pub unsafe fn force_unlock(&self) {
         self.class.release::<P>();
         // SAFETY: the caller holds the lock.
@@ -183,7 +181,6 @@ impl<P: Platform, T, L: level::Known, A: Algorithm> SpinGuard<'_, P, T, Section<
 guard_derefs!(mut [P: Platform, T, S, A: Algorithm] SpinGuard<'_, P, T, S, A>);
 
 impl<P: Platform, T, S, A: Algorithm> Drop for SpinGuard<'_, P, T, S, A> {
-    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: this is the guard's last use. The section ends after it.
         unsafe { self.lock.force_unlock() };

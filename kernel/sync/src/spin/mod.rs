@@ -87,7 +87,6 @@ pub(crate) mod raw {
     impl<R: Raw> Raw for SmpOnly<R> {
         free!(Self::new(unlocked()));
 
-        #[inline(always)]
         fn try_lock(&self) -> bool {
             self.get().is_none_or(R::try_lock)
         }

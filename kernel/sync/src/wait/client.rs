@@ -13,7 +13,6 @@ use crate::{IrqGuard, Platform};
 impl<P: Platform> Task<P> {
     /// Removes the calling task's first client from its queue of clients, to be woken by the
     /// caller.
-    #[inline(always)]
     pub fn take_client(irq: &mut IrqGuard<P>) -> Option<Wakeup<P>> {
         Self::current().take_first_client(irq)
     }

@@ -86,13 +86,11 @@ impl<P: Platform, T> WaitLock<P, T> {
 
 impl<'a, P: Platform, const IS_CALL: bool> Exchange<'a, P, IS_CALL> {
     /// The task that is to run.
-    #[inline(always)]
     pub fn next(&self) -> &'a Task<P> {
         self.next
     }
 
     /// The note and the [`Wait`] of the task that is to run.
-    #[inline(always)]
     pub fn next_wait(&self) -> (usize, Wait) {
         (self.next.note.get(), self.next.wait.get())
     }

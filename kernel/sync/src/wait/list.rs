@@ -44,25 +44,21 @@ impl Node {
         self.priority.get()
     }
 
-    #[inline(always)]
     fn start_ring(&self, pointer: NonNull<Self>) {
         self.next.set(pointer);
         self.previous.set(pointer);
     }
 
-    #[inline(always)]
     fn children(&self) -> [Link; 2] {
         [self.children[0].get(), self.children[1].get()]
     }
 
-    #[inline(always)]
     fn set_children(&self, [low, high]: [Link; 2]) {
         self.children[0].set(low);
         self.children[1].set(high);
     }
 
     /// The child that lies on the path of `priority`, for a node that tests `bit`.
-    #[inline(always)]
     fn child_towards(&self, priority: Priority, bit: u8) -> &Cell<Link> {
         &self.children[usize::from(priority.get() & bit != 0)]
     }
@@ -86,25 +82,21 @@ impl List {
         }
     }
 
-    #[inline(always)]
     pub fn first(&self) -> Link {
         self.first.get()
     }
 
     /// The only node, provided that the list has not held a second one since it was last empty.
-    #[inline(always)]
     pub fn lone(&self) -> Link {
         self.first().filter(|_| !self.is_linked.get())
     }
 
     /// Removes the node that [`lone`](Self::lone) has found.
-    #[inline(always)]
     pub fn remove_lone(&self) {
         self.first.set(None);
     }
 
     /// The highest priority in the list, or `IDLE`.
-    #[inline(always)]
     pub fn highest(&self) -> Priority {
         // SAFETY: by the list's invariant, its nodes are in place.
         self.first().map_or(Priority::IDLE, |first| unsafe { first.as_ref() }.priority())

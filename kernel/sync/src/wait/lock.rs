@@ -32,7 +32,6 @@ impl<P: Platform, T> WaitLock<P, T> {
 
     /// Sets a tag, from which code that [observes](Task::observe) a waiter can tell what kind of
     /// primitive the task waits for. The default is 0.
-    #[inline(always)]
     #[must_use]
     pub const fn tagged(mut self, tag: u8) -> Self {
         self.queue.tag = tag;
@@ -41,7 +40,6 @@ impl<P: Platform, T> WaitLock<P, T> {
 
     /// Takes the lock. The guard borrows `irq` exclusively, because releasing the lock may
     /// propagate a priority along a chain of owners, with interrupts enabled between the steps.
-    #[inline(always)]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock<'a>(&'a self, irq: &'a mut IrqGuard<P>) -> WaitGuard<'a, P, T> {
         core::mem::forget(self.queue.lock(irq));
@@ -104,25 +102,21 @@ pub struct WaitGuard<'a, P: Platform, T> {
 guard_derefs!(mut [P: Platform, T] WaitGuard<'_, P, T>);
 
 impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
-    #[inline(always)]
     fn queue(&self) -> ManuallyDrop<QueueGuard<'a, P>> {
         ManuallyDrop::new(QueueGuard(&self.lock.queue))
     }
 
     /// The section in which the lock is held, for taking spinlocks inside it.
-    #[inline(always)]
     pub fn irq(&self) -> &IrqGuard<P> {
         self.irq
     }
 
     /// Whether nobody waits.
-    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.lock.queue.waiters.first().is_none()
     }
 
     /// The first waiter, and the note that it waits with.
-    #[inline(always)]
     pub fn first(&self) -> Option<(&Task<P>, usize)> {
         // SAFETY: a waiter cannot leave while the lock is held.
         let task: &Task<P> = unsafe { self.lock.queue.waiters.first()?.cast().as_ref() };
@@ -130,7 +124,6 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     }
 
     /// Takes the first waiter out of the queue. Its wait can no longer be given up.
-    #[inline(always)]
     pub fn take_first(&mut self) -> Option<Wakeup<P>> {
         self.queue().take_first()
     }
@@ -167,7 +160,6 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     }
 
     /// The task that inherits from the waiters.
-    #[inline(always)]
     pub fn owner(&self) -> Option<NonNull<Task<P>>> {
         self.lock.queue.owner.get()
     }
@@ -189,7 +181,6 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     }
 
     /// Leaves the waiters with no task that inherits from them.
-    #[inline(always)]
     pub fn clear_owner(&mut self) {
         // SAFETY: there is no task to keep in place.
         unsafe { self.set_owner(None) };
@@ -213,7 +204,6 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     }
 
     /// [`wait`](Self::wait), but first wakes `next`, to which the CPU may pass directly.
-    #[inline(always)]
     pub fn wake_and_wait(
         self,
         next: Option<Wakeup<P>>,
@@ -224,7 +214,6 @@ impl<'a, P: Platform, T> WaitGuard<'a, P, T> {
     }
 
     /// Releases the lock. Unlike a drop, it is always inlined.
-    #[inline(always)]
     pub fn unlock(self) {
         self.into_held().release();
     }

@@ -110,13 +110,11 @@ impl Wait {
     }
 
     /// The deadline, or [`Instant::NEVER`].
-    #[inline(always)]
     pub const fn deadline(self) -> Instant {
         self.deadline
     }
 
     /// Whether the deadline has passed. A wait without a deadline does not read the clock.
-    #[inline(always)]
     fn is_due(self, now: impl FnOnce() -> Instant) -> bool {
         self.deadline != Instant::NEVER && self.deadline <= now()
     }

@@ -54,7 +54,6 @@ impl<P: Platform> Queue<P> {
         }
     }
 
-    #[inline(always)]
     #[cfg_attr(feature = "checking", track_caller)]
     pub fn lock(&self, irq: &IrqGuard<P>) -> QueueGuard<'_, P> {
         core::mem::forget(self.lock.lock_in(irq));
@@ -63,7 +62,6 @@ impl<P: Platform> Queue<P> {
 }
 
 impl<P: Platform> Drop for QueueGuard<'_, P> {
-    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: `Queue::lock` forgot the guard.
         unsafe { self.0.lock.force_unlock() };
@@ -72,7 +70,6 @@ impl<P: Platform> Drop for QueueGuard<'_, P> {
 
 impl<P: Platform> QueueGuard<'_, P> {
     /// Releases the lock. Unlike a drop, it is always inlined.
-    #[inline(always)]
     pub fn unlock(self) {
         // SAFETY: `Queue::lock` forgot its guard, and this one is not dropped.
         unsafe { core::mem::ManuallyDrop::new(self).0.lock.force_unlock() };
@@ -112,7 +109,6 @@ impl<P: Platform> QueueGuard<'_, P> {
         }
     }
 
-    #[inline(always)]
     pub fn take_first(&self) -> Option<Wakeup<P>> {
         // SAFETY: the task has just left the queue.
         Some(unsafe { Wakeup::new(self.0.waiters.pop()?.cast()) })
@@ -190,7 +186,6 @@ impl<P: Platform> QueueGuard<'_, P> {
     }
 
     /// Whether the owner inherits anything from this queue.
-    #[inline(always)]
     pub fn donates(&self) -> bool {
         self.0.donated.get() != Priority::IDLE
     }

@@ -124,7 +124,6 @@ impl<P: Platform> Task<P> {
     }
 
     /// The caller's task. The reference must not leave the calling thread.
-    #[inline(always)]
     pub(crate) fn current<'a>() -> &'a Self {
         // SAFETY: the platform keeps the task while its thread runs.
         unsafe { P::current().as_ref() }
@@ -309,7 +308,6 @@ impl<P: Platform> Task<P> {
     }
 
     /// Sets the priority of a task that is in no queue. The caller holds the lock of `clients`.
-    #[inline(always)]
     pub(super) fn store_priority(&self, priority: Priority) {
         self.effective.store(priority.get(), Relaxed);
     }
@@ -337,7 +335,6 @@ impl<P: Platform> Task<P> {
     }
 
     /// Marks the task as waiting, and returns whether it has been interrupted.
-    #[inline(always)]
     pub(super) fn begin_wait(&self) -> bool {
         // AcqRel: see `state`.
         self.state.fetch_add(WAITING, AcqRel) & INTERRUPTED != 0

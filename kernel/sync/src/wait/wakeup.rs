@@ -29,45 +29,38 @@ impl<P: Platform> Wakeup<P> {
     }
 
     /// The task.
-    #[inline(always)]
     pub fn task(&self) -> &Task<P> {
         // SAFETY: the task sleeps until this wakes it.
         unsafe { self.0.as_ref() }
     }
 
     /// The task, as [`Platform::current`] gave it.
-    #[inline(always)]
     pub fn as_ptr(&self) -> NonNull<Task<P>> {
         self.0
     }
 
     /// The note that the task waits with.
-    #[inline(always)]
     pub fn note(&self) -> usize {
         self.task().note.get()
     }
 
     /// The conditions under which the task would have given up its wait.
-    #[inline(always)]
     pub fn wait(&self) -> super::Wait {
         self.task().wait.get()
     }
 
     /// Replaces the note that the task's wait will return.
-    #[inline(always)]
     pub fn with_note(self, note: usize) -> Self {
         self.task().note.set(note);
         self
     }
 
     /// Wakes the task.
-    #[inline(always)]
     pub fn wake(self, irq: &IrqGuard<P>) {
         // SAFETY: only the holder of the `Wakeup` may unpark the task, and this call consumes it.
         unsafe { P::unpark(self.into_task(), irq) };
     }
 
-    #[inline(always)]
     pub(super) fn into_task(self) -> NonNull<Task<P>> {
         ManuallyDrop::new(self).0
     }
