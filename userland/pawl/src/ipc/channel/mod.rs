@@ -55,7 +55,7 @@ fn open<T: Wire, const SENDS: bool>(memory: &SharedMemory) -> Result<Ring<SENDS>
         let cause = match error {
             Error::Busy => "this end is open already",
             Error::Denied => "both ends write, so grant the region with \"write\" in system.toml",
-            Error::InvalidArgument => "the other end has another type",
+            Error::InvalidArgument => "the other end or the queued messages have another type",
             _ => return,
         };
         advice::warn(format_args!("cannot open a channel of `{}`: {cause}", type_name::<T>()));
@@ -79,7 +79,8 @@ macro_rules! end {
             /// # Errors
             /// - [`Error::Denied`]: the memory may only be read.
             /// - [`Error::Busy`]: this end is open already, here or in another process.
-            /// - [`Error::InvalidArgument`]: the other end was opened for another type.
+            /// - [`Error::InvalidArgument`]: the other end was opened for another type, or messages of
+            ///   another type are queued.
             pub fn new(memory: &SharedMemory) -> Result<Self> {
                 Ok(Self { ring: open::<T, _>(memory)?, message: PhantomData })
             }

@@ -21,8 +21,8 @@ const LINE: usize = 8;
 enum Field {
     /// The [`Position`] of its next slot.
     Position,
-    /// Not 0 if it wants a ring at the peer's next step.
-    IsWaiting,
+    /// [`NO_REQUEST`], unless it wants a ring at the peer's next step.
+    Request,
     /// What it takes the slots to hold, below [`FORMAT_MARK`].
     Format,
 }
@@ -30,6 +30,9 @@ enum Field {
 /// The high half of a format word. A word without it was never set or has been overwritten, and must
 /// not keep a side from opening.
 const FORMAT_MARK: u64 = (u32::from_be_bytes(*b"ring") as u64) << 32;
+
+/// Any other value asks for a ring, so that overwriting the word does not leave a waiter asleep.
+const NO_REQUEST: u64 = u32::from_be_bytes(*b"idle") as u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Side {
@@ -45,7 +48,7 @@ impl Side {
 }
 
 /// A slot, and how often the side has been round the ring, which tells a full ring from an empty one.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 struct Position {
     lap: u32,
     slot: u32,
@@ -62,7 +65,8 @@ pub(super) struct Ring<const SENDS: bool> {
 impl<const SENDS: bool> Ring<SENDS> {
     pub(super) const SIDE: Side = if SENDS { Side::Sender } else { Side::Receiver };
 
-    /// Fails with `InvalidArgument` if no slot fits, or the peer has another `format`.
+    /// Fails with `InvalidArgument` if no slot fits, or the peer or the queued messages have another
+    /// `format`.
     pub(super) fn open(link: Link, slot_words: usize, format: u32) -> Result<Self> {
         let slots = link.words().len().saturating_sub(HEADER) / slot_words;
         let ring = Self { link, slot_words, capacity: slots.try_into().unwrap_or(u32::MAX) };
@@ -70,14 +74,25 @@ impl<const SENDS: bool> Ring<SENDS> {
             return Err(Error::InvalidArgument);
         }
         let own = FORMAT_MARK | u64::from(format);
+        let format_of = |side| ring.field(side, Field::Format).load(SeqCst);
+        let differs = |word: u64| word != own && word >> 32 == FORMAT_MARK >> 32;
+        // Unless the peer vouches for them, the messages are in the format of this side's last run.
+        if differs(format_of(Self::SIDE))
+            && format_of(Self::SIDE.peer()) != own
+            && ring.position(Side::Sender) != ring.position(Side::Receiver)
+        {
+            return Err(Error::InvalidArgument);
+        }
         ring.field(Self::SIDE, Field::Format).store(own, SeqCst);
         // Of two sides that open at once, at least one sees the other's format.
         fence(SeqCst);
-        let peer = ring.field(Self::SIDE.peer(), Field::Format).load(SeqCst);
-        if peer != own && peer >> 32 == FORMAT_MARK >> 32 {
+        if differs(format_of(Self::SIDE.peer())) {
             ring.field(Self::SIDE, Field::Format).store(0, SeqCst);
             return Err(Error::InvalidArgument);
         }
+        // Fresh memory asks for rings. Settling that now spares the first message a system call.
+        ring.field(Self::SIDE, Field::Request).store(NO_REQUEST, SeqCst);
+        ring.ring_if_asked();
         Ok(ring)
     }
 
@@ -91,6 +106,10 @@ impl<const SENDS: bool> Ring<SENDS> {
     pub(super) fn try_step<R>(&self, access: impl FnOnce(&[AtomicU64]) -> R) -> Result<Option<R>> {
         let next = match self.next()? {
             None if self.link.is_bound() => self.next_or_ask()?,
+            None => {
+                self.unblock_peer();
+                None
+            }
             next => next,
         };
         Ok(next.map(|position| self.pass(position, access)))
@@ -131,7 +150,7 @@ impl<const SENDS: bool> Ring<SENDS> {
         };
         let outcome = wait();
         // Relaxed: it pairs with nothing. A peer that misses it only rings in vain.
-        self.field(Self::SIDE, Field::IsWaiting).store(0, Relaxed);
+        self.field(Self::SIDE, Field::Request).store(NO_REQUEST, Relaxed);
         outcome
     }
 
@@ -139,9 +158,20 @@ impl<const SENDS: bool> Ring<SENDS> {
     fn next_or_ask(&self) -> Result<Option<Position>> {
         // Relaxed: the fence orders it, and pairs with the one in `advance`. Either the peer sees
         // the request, or this side sees the peer's step.
-        self.field(Self::SIDE, Field::IsWaiting).swap(1, Relaxed);
+        self.field(Self::SIDE, Field::Request).swap(1, Relaxed);
         fence(SeqCst);
-        self.next()
+        let next = self.next()?;
+        if next.is_none() {
+            self.unblock_peer();
+        }
+        Ok(next)
+    }
+
+    /// For a side that cannot step. Its peer then can, or can repair the ring, but sleeps on if it was
+    /// an overwrite that moved the positions.
+    #[cold]
+    fn unblock_peer(&self) {
+        self.ring_if_asked();
     }
 
     /// The position of this side's next slot, if the peer is done with that.
@@ -182,10 +212,17 @@ impl<const SENDS: bool> Ring<SENDS> {
         // Release pairs with the Acquire in `position`, and hands over the slot.
         let word = u64::from(to.lap) << 32 | u64::from(to.slot);
         self.field(Self::SIDE, Field::Position).store(word, Release);
-        // Relaxed: the fence orders both accesses, and pairs with the one in `next_or_ask`.
+        // It pairs with the fence in `next_or_ask`.
         fence(SeqCst);
-        let request = self.field(Self::SIDE.peer(), Field::IsWaiting);
-        if request.load(Relaxed) != 0 && request.swap(0, Relaxed) != 0 {
+        self.ring_if_asked();
+    }
+
+    #[inline(always)]
+    fn ring_if_asked(&self) {
+        // Relaxed: after a step, the fence in `advance` orders both accesses. No other caller has
+        // anything to publish.
+        let request = self.field(Self::SIDE.peer(), Field::Request);
+        if request.load(Relaxed) != NO_REQUEST && request.swap(NO_REQUEST, Relaxed) != NO_REQUEST {
             self.link.ring();
         }
     }

@@ -31,6 +31,9 @@ fn ends(slots: usize) -> (Rc<Memory>, Ring<true>, Ring<false>) {
     let memory = memory(slots);
     let (sender, receiver) =
         (open::<true>(&memory, 0).unwrap(), open::<false>(&memory, 0).unwrap());
+    sender.link.rings.set(0);
+    // Whoever opens first rings, and that would hide a lost ring.
+    receiver.link.wait(Instant::BOOT).unwrap();
     (memory, sender, receiver)
 }
 
@@ -173,4 +176,78 @@ fn the_ring_works_again_after_any_positions() {
             assert_eq!(numbers, [Some(1), Some(2), Some(3), None]);
         });
     }
+}
+
+#[test]
+fn sides_that_both_wait_after_an_overwrite_wake_each_other() {
+    // Positions that are impossible, and positions that make an empty ring look full.
+    for (sent, first) in [(7 << 32, Err(Error::InvalidArgument)), (1 << 32, Ok(0))] {
+        loom::model(move || {
+            let (memory, sender, mut receiver) = ends(1);
+            receiver.link.is_bound = true;
+            assert_eq!(receiver.try_step(read), Ok(None));
+            memory.words[0].store(sent, Relaxed);
+            let sender = send_all(sender, &[1]);
+            receiver.link.wait(Instant::NEVER).unwrap();
+            assert_eq!(receiver.try_step(read).transpose(), Some(first));
+            sender.join().unwrap();
+            assert_eq!(receiver.try_step(read), Ok(Some(1)));
+        });
+    }
+}
+
+#[test]
+fn a_waiter_is_rung_although_its_request_was_overwritten() {
+    for word in [0, u64::MAX] {
+        loom::model(move || {
+            let (memory, sender, mut receiver) = ends(1);
+            receiver.link.is_bound = true;
+            assert_eq!(receiver.try_step(read), Ok(None));
+            memory.words.iter().for_each(|cell| cell.store(word, Relaxed));
+            assert_eq!(sender.try_step(fill(1)), Ok(Some(())));
+            assert_eq!(receiver.link.wait(Instant::BOOT), Ok(()));
+            assert_eq!(receiver.try_step(read), Ok(Some(1)));
+        });
+    }
+}
+
+#[test]
+fn a_side_that_only_tries_wakes_a_peer_that_an_overwrite_has_stranded() {
+    loom::model(|| {
+        let (memory, mut sender, receiver) = ends(1);
+        sender.link.is_bound = true;
+        assert_eq!([1, 2].map(|number| sender.try_step(fill(number))), [Ok(Some(())), Ok(None)]);
+        memory.words[0].store(0, Relaxed);
+        assert_eq!([(); 2].map(|()| receiver.try_step(read)), [Ok(None); 2]);
+        assert_eq!((receiver.link.rings.get(), sender.link.wait(Instant::BOOT)), (1, Ok(())));
+    });
+}
+
+#[test]
+fn queued_messages_are_never_read_in_another_format() {
+    loom::model(|| {
+        let memory = memory(1);
+        // An empty ring that only one side has opened can still take another format.
+        open::<true>(&memory, 2).unwrap();
+        open::<true>(&memory, 1).unwrap().step(None, fill(7)).unwrap();
+        for _ in 0..2 {
+            assert_eq!(open::<true>(&memory, 2).err(), Some(Error::InvalidArgument));
+            assert_eq!(open::<false>(&memory, 2).err(), Some(Error::InvalidArgument));
+            open::<false>(&memory, 1).unwrap();
+        }
+        assert_eq!(open::<false>(&memory, 1).unwrap().step(None, read), Ok(7));
+    });
+}
+
+#[test]
+fn a_side_mends_its_overwritten_format_when_it_opens_again() {
+    loom::model(|| {
+        let (memory, sender, receiver) = ends(1);
+        sender.step(None, fill(7)).unwrap();
+        drop(sender);
+        memory.words[2].fetch_add(1, Relaxed);
+        open::<true>(&memory, 0).unwrap();
+        drop(receiver);
+        assert_eq!(open::<false>(&memory, 0).unwrap().step(None, read), Ok(7));
+    });
 }
