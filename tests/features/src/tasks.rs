@@ -30,6 +30,7 @@ pub fn run() -> Result<()> {
 async fn judge(spawner: Spawner) {
     let cases = async {
         idleness().await?;
+        after_a_failed_start().await;
         timers_beside_a_lower_executor().await;
         notifications().await?;
         channels().await?;
@@ -61,6 +62,12 @@ async fn idleness() -> Result<()> {
     let (slept, used) = (began.elapsed().as_micros(), cpu_time(thread::current()) - used);
     println!("idle: {outcome:?} after {slept} us, of which it ran for {} us", used.as_micros());
     Ok(())
+}
+
+async fn after_a_failed_start() {
+    let outcome = executor::run(|_| Err(pawl::Error::NotFound));
+    Timer::after(MILLISECOND).await;
+    println!("a timer fires after another executor's {outcome:?}");
 }
 
 async fn timers_beside_a_lower_executor() {

@@ -35,7 +35,7 @@ use core::cell::Cell;
 use core::convert::Infallible;
 use core::ptr::{self, null_mut};
 use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::{AtomicPtr, AtomicU8};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
 
 use embassy_executor::{Spawner, raw};
 use events::Events;
@@ -53,7 +53,7 @@ pub fn run(start: impl FnOnce(Spawner) -> Result<()>) -> Result<Infallible> {
     let executor = Executor::install()?;
     let tasks = raw::Executor::new(ptr::from_ref(&executor.sleeper).cast_mut().cast());
     let tasks: &'static _ = Box::leak(Box::new(tasks));
-    start(tasks.spawner())?;
+    start(tasks.spawner()).inspect_err(|_| executor.has_failed.store(true, SeqCst))?;
     loop {
         // What is woken from here on may miss this round, and so asks for another.
         executor.sleeper.state.store(AWAKE, SeqCst);
@@ -69,6 +69,8 @@ struct Executor {
     thread: Thread,
     /// The one that was installed before.
     older: *const Executor,
+    /// Whether [`run`] has returned. Nothing then serves its timers and events.
+    has_failed: AtomicBool,
     sleeper: Sleeper,
     events: Events,
     timers: Timers,
@@ -99,6 +101,7 @@ impl Executor {
             sleeper: Sleeper { state: AtomicU8::new(AWAKE), wakeup: Notification::new()? },
             thread: thread::current(),
             older: ptr::null(),
+            has_failed: AtomicBool::new(false),
             events: Events::new(),
             timers: Timers::default(),
             relays: Cell::new(0),
@@ -116,8 +119,9 @@ impl Executor {
     fn current() -> Option<&'static Self> {
         // SAFETY: executors are never freed. Of another thread's, only two fixed fields are read.
         let at = |executor: *const Self| unsafe { executor.as_ref() };
-        core::iter::successors(at(NEWEST.load(SeqCst)), |executor| at(executor.older))
-            .find(|executor| executor.thread == thread::current())
+        core::iter::successors(at(NEWEST.load(SeqCst)), |executor| at(executor.older)).find(
+            |executor| executor.thread == thread::current() && !executor.has_failed.load(SeqCst),
+        )
     }
 
     /// Sleeps unless a task is ready, and wakes the tasks whose events or times have come.
