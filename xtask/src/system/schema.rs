@@ -54,7 +54,7 @@ pub struct Process {
     memory: Option<Spanned<Bytes>>,
     stack: Option<Spanned<Bytes>>,
     restart: Option<Named<Restart>>,
-    watchdog: Option<Spanned<Nanoseconds>>,
+    pub(super) watchdog: Option<Spanned<Nanoseconds>>,
     autostart: Option<bool>,
     float: Option<Named<Float>>,
     serves: Option<Vec<Name>>,

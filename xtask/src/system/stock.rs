@@ -28,6 +28,9 @@ impl System {
                 (true, false) if keys.bin.is_some() => {
                     format!("`{name}`: a stock process keeps its program, so it takes no `bin`")
                 }
+                (true, false) if keys.watchdog.is_some() => format!(
+                    "`{name}`: a stock program never checks in, so a `watchdog` would only end it"
+                ),
                 (false, false) => match nearest_name(name.get_ref(), &offered) {
                     Some(one) if one == name.get_ref() => format!(
                         "`{name}`: missing key `crate`; to adjust the stock process, list it in `stock`"

@@ -167,6 +167,7 @@ fn a_fault_is_refused_with_its_line_and_cause() {
         ("cpus = []", 4, "has no CPU"),
         ("cpus = [0, 64]", 4, "from 0 to 63"),
         ("cpus = true", 4, "such as 1, [0, 1] or"),
+        ("[process.console]\nwatchdog = '1s'", 4, "never checks in"),
         ("[process.console]\nbin = 'x'", 4, "takes no `bin`"),
         ("[process.console]\n\nceiling = 1", 6, "at least the priority"),
         ("[process.console]\n\ncalls = ['none']", 6, "serves `none`"),
