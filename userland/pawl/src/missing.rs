@@ -46,6 +46,24 @@ fn toml_key(name: &str) -> impl Display {
     from_fn(move |f| write!(f, "{quote}{name}{quote}"))
 }
 
+fn has(kind: GrantKind) -> bool {
+    grants().any(|grant| is_kind(&grant, kind))
+}
+
+/// Says to add `name` to a list. TOML refuses a key that is written twice, so it matters whether the
+/// process has that list already.
+fn add_to_list(key: &str, name: &str, has_key: bool) -> impl Display {
+    from_fn(move |f| match has_key {
+        true => write!(f, "add `\"{name}\"` to the `{key}` of {}", own_table()),
+        false => write!(f, "add `{key} = [\"{name}\"]` to {}", own_table()),
+    })
+}
+
+/// Says to grant a service or a device.
+fn add_grant(kind: GrantKind, name: &str) -> impl Display {
+    from_fn(move |f| add_to_list(key(kind), name, has(kind)).fmt(f))
+}
+
 /// The process has asked for a grant by this name, and been refused.
 #[cold]
 #[inline(never)]
@@ -99,17 +117,19 @@ fn grant_remedy(f: &mut Formatter, kind: GrantKind, name: &str) -> fmt::Result {
     }
     let (table, entry) = (own_table(), toml_key(name));
     let value = match kind {
-        _ if is_device => return write!(f, "add `devices = [\"{name}\"]` to {table}"),
-        GrantKind::Serve | GrantKind::Call => {
-            return write!(f, "add `{} = [\"{name}\"]` to {table}", key(kind));
-        }
+        _ if is_device => return add_grant(GrantKind::Device, name).fmt(f),
+        GrantKind::Serve | GrantKind::Call => return add_grant(kind, name).fmt(f),
         GrantKind::Region => "\"write\"",
         GrantKind::Interrupt => "{ isa = LINE }",
         GrantKind::Ports => "\"FIRST-LAST\"",
         GrantKind::Mmio => "{ address = ADDRESS, size = SIZE }",
         _ => "{ vendor = ID, device = ID }",
     };
-    write!(f, "add `{} = {{ {entry} = {value} }}` to {table}", key(kind))?;
+    if has(kind) {
+        write!(f, "add `{entry} = {value}` to the `{}` of {table}", key(kind))?;
+    } else {
+        write!(f, "add `{} = {{ {entry} = {value} }}` to {table}", key(kind))?;
+    }
     if kind == GrantKind::Region {
         write!(f, ", and a [region.{entry}] with a `size`")?;
     }
@@ -171,7 +191,7 @@ fn needs(call: Call) -> Option<(Privileges, &'static str, &'static str)> {
 #[inline(never)]
 pub(crate) fn privilege(call: Call, first_slot: u64) {
     let device = |what, name| {
-        let remedy = format_args!("add `devices = [\"{name}\"]` to {}", own_table());
+        let remedy = add_grant(GrantKind::Device, name);
         note(format_args!("cannot {what} without the `{name}` device"), &remedy);
     };
     let call = match (call, Topic::from_raw(first_slot), Event::from_raw(first_slot)) {
@@ -189,7 +209,7 @@ pub(crate) fn privilege(call: Call, first_slot: u64) {
         && sys::inspect(Topic::OwnPrivileges, 0, &mut held).is_ok()
         && u16::from_ne_bytes(held) & privilege.bits() == 0
     {
-        let remedy = format_args!("add `privileges = [\"{name}\"]` to {}", own_table());
+        let remedy = add_to_list("privileges", name, held != [0; 2]);
         note(format_args!("cannot {what} without the `{name}` privilege"), &remedy);
     }
 }
