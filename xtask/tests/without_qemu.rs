@@ -147,8 +147,8 @@ fn an_installed_target_is_used_as_it_is() {
         r#"echo "$* for $CARGO_BUILD_TARGET with $CARGO_ENCODED_RUSTFLAGS.$RUSTC_BOOTSTRAP""#,
     );
     let ran = run(host.xtask(&["cargo", "build", "-p", "x"]).env("RUSTC_BOOTSTRAP", "1"));
-    let ran =
-        ran.expect(0, &["build --profile=guest -p x for x86_64-unknown-none", "=rust-lld.\n"]);
+    let ran = ran
+        .expect(0, &["build --profile=guest -p x for x86_64-unknown-none", "=rust-lld\x1f", ".\n"]);
     assert!(!ran.stdout.contains("sysroot") && host.changes().is_empty());
 }
 
@@ -161,9 +161,9 @@ fn the_systems_lld_links_where_rust_has_none() {
     let build = || run(&mut host.xtask(&["cargo", "build"]));
     build().expect(0, &["install the `lld` package"]);
     host.stand_in("ld.lld", "");
-    build().expect(0, &[&format!("-Clinker={}/bin/ld.lld\n", host.root().display())]);
+    build().expect(0, &[&format!("-Clinker={}/bin/ld.lld\x1f", host.root().display())]);
     host.file("rust/bin/rust-lld", "");
-    build().expect(0, &["-Clinker=rust/bin/rust-lld\n"]);
+    build().expect(0, &["-Clinker=rust/bin/rust-lld\x1f"]);
 }
 
 #[test]

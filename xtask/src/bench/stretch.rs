@@ -9,11 +9,12 @@ use super::table::grouped;
 use crate::executable::Frame;
 
 /// The code that switches them on a caller's behalf. Naming it would say nothing.
-const PLUMBING: [&str; 5] = [
+const PLUMBING: [&str; 6] = [
     "kernel/sync",
     "kernel/src/arch",
-    "kernel/src/latency.rs",
-    "kernel/src/sched/preempt.rs",
+    "kernel/src/diag/probe.rs",
+    "kernel/src/preempt.rs",
+    "kernel/src/platform.rs",
     "kernel/src/sync.rs",
 ];
 
@@ -91,6 +92,15 @@ mod tests {
         let locate = |addresses| locate(addresses, Path::new("/p"), frames);
         assert_eq!(locate("0x4..0x2"), "kernel/src/b.rs:7 to kernel/sync/a.rs:7");
         assert_eq!(locate("0x1..0x0"), "f to 0x0");
+    }
+
+    #[test]
+    fn the_plumbing_is_where_the_list_says() {
+        let pawl = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+        assert_eq!(
+            Vec::from_iter(PLUMBING.iter().filter(|it| !pawl.join(it).exists())),
+            [""; 0].each_ref()
+        );
     }
 
     #[test]

@@ -78,7 +78,7 @@ impl Unshown {
             Self::LogRecord(record) => record,
             Self::Lost(count, priority) => LogRecord {
                 priority,
-                ..LogRecord::new(format_args!("pawl: {count} records of the log were lost"))
+                ..LogRecord::new(format_args!("pawl: {count} lines of the log were lost"))
             },
         }
     }

@@ -30,9 +30,10 @@ use crate::time::{now, now_inline};
 use crate::upcall::{Probe, Upcalls};
 use crate::{arch, preempt, sched};
 
-/// A lower timer that is due within this many nanoseconds would interrupt a woken thread just as it starts
-/// to run. So the shield is raised against that timer at once.
-const IMMINENT: u64 = 2_000;
+/// A lower timer that is due within this many nanoseconds would interrupt a woken thread on its way out of
+/// the wait, which for a condition variable includes taking the mutex again. So the shield is raised
+/// against that timer at once.
+const IMMINENT: u64 = 4_000;
 
 /// The setting of a timer whose interrupt is on its way.
 const AT_ONCE: u64 = 1;

@@ -67,8 +67,9 @@ fn small_then_large() {
         }
         drop(blocks);
         let kept = used().saturating_sub(before.1) / KIB;
-        // Each of up to eight pools may keep a page table and a page directory too.
-        assert!(kept <= 256 + 8 * 9, "{kept} KiB of empty pools were kept");
+        // Up to eight empty pools stay, and the four of the cached blocks. Each may keep a page table and a
+        // page directory too.
+        assert!(kept <= (8 + 4) * (32 + 9), "{kept} KiB of pools were kept");
         let lost = before.0.saturating_sub(largest_block());
         println!("blocks of {size}: filled {filled} MiB, the largest block then lost {lost} pages");
     }

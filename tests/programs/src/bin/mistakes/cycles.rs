@@ -117,18 +117,33 @@ fn race() -> Result<()> {
 
 /// Calls an endpoint that any thread of the process might serve, while all of them wait for the caller.
 /// There are too many for the deadlock check, which must give up after the same work however many they are.
+///
+/// The call also boosts each of them. That part is measured apart, beside threads that are not stuck and
+/// so end the check at once.
 fn crowd() -> Result<()> {
     let ((_, client), mutex) = (local()?, leak(Mutex::new(())));
-    let _guard = mutex.lock();
-    let [few, many] = [150, 450].map(|more| {
-        for _ in 0..more {
-            start_blocked(named("crowd"), || drop(mutex.lock()));
-        }
+    let call = || {
         let before = cpu_time(thread::current());
         assert_eq!(client.call_timeout(&(), PATIENCE), Err(Error::TimedOut));
         cpu_time(thread::current()) - before
+    };
+    let [few, many] = [150, 600].map(|count| {
+        let (guard, gate) = (mutex.lock(), leak(Semaphore::new(0)));
+        let not_stuck = || start_blocked(named("free"), || gate.acquire());
+        let oldest = not_stuck();
+        let crowd = Vec::from_iter(
+            (0..count).map(|_| start_blocked(named("crowd"), || drop(mutex.lock()))),
+        );
+        let free = [oldest, not_stuck()];
+        let boosting = call();
+        free.iter().for_each(|_| gate.release());
+        free.into_iter().for_each(|thread| thread.join());
+        let checking = call() - boosting;
+        drop(guard);
+        crowd.into_iter().for_each(|thread| thread.join());
+        checking
     });
-    println!("a call takes {few:?} with 150 stuck threads, and {many:?} with 600");
+    println!("the check takes {few:?} with 150 stuck threads, and {many:?} with 600");
     assert!(many < few * 3 / 2);
     power_off()
 }
