@@ -21,15 +21,19 @@ const MAX_LEAD: u64 = 2_000;
 
 static NANOS: AtomicU64 = AtomicU64::new(0);
 
-/// Sets the lead to the smallest lateness that a few trial sleeps show, or to the option
-/// `timer_lead=NANOSECONDS`. No other thread may be waiting for a deadline yet.
+/// Sets the lead from a few trial sleeps, or to the option `timer_lead=NANOSECONDS`. No other thread may
+/// be waiting for a deadline yet.
+///
+/// The trials wake an idle CPU. A wake-up that also finds lower timers, and takes the CPU from a thread
+/// with a budget, is longer. So the lead is a third more than the smallest lateness of the trials.
 pub fn measure_lead() {
     let lateness = |_| {
         let deadline = now() + Duration::from_micros(10);
         sleep_until(deadline);
         now().as_nanos() - deadline.as_nanos()
     };
-    let nanos = cmdline::number("timer_lead").or_else(|| (0..4).map(lateness).min());
+    let nanos = cmdline::number("timer_lead")
+        .or_else(|| (0..4).map(lateness).min().map(|least| least + least / 3));
     NANOS.store(nanos.unwrap_or(0).min(MAX_LEAD), SeqCst);
 }
 
