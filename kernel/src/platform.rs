@@ -102,6 +102,11 @@ unsafe impl Platform for Kernel {
         time::wait_out(deadline, irq);
     }
 
+    #[inline(always)]
+    fn relax() {
+        arch::cpu::relax();
+    }
+
     fn spin_limit() -> u32 {
         arch::cpu::spin_limit()
     }

@@ -25,6 +25,9 @@ const INTERRUPTS: u32 = Level::Interrupts.unit();
 /// A CPU starts with interrupts off.
 pub(crate) const COUNTER_AT_START: u32 = NO_RESCHEDULE | INTERRUPTS;
 
+/// What the counter holds whenever user code runs, so a port need not save it there.
+pub const COUNTER_IN_USER_MODE: u32 = NO_RESCHEDULE;
+
 fn raise<const AMOUNT: u32>() {
     cpu::add_to_counter::<AMOUNT>();
     Kernel::probe(Probe::Raised(AMOUNT));

@@ -52,6 +52,29 @@ pub fn stripped(file: &[u8]) -> Result<Vec<u8>> {
     Ok(stripped)
 }
 
+/// The file's segments as they lie in memory, from the first byte on. It is the form in which a
+/// loader takes Linux on a board with a device tree.
+pub fn flat(file: &[u8]) -> Result<Vec<u8>> {
+    let (elf, mut image, mut base) = (parse(file)?, Vec::new(), None);
+    for segment in segments(file)?.filter(|segment| segment.p_type == PT_LOAD) {
+        let offset = segment.p_vaddr.checked_sub(*base.get_or_insert(segment.p_vaddr));
+        image.resize(offset.context("an ELF file's segments are out of order")? as usize, 0);
+        image.extend(elf.segment_data(&segment)?);
+    }
+    Ok(image)
+}
+
+/// Where a symbol lies in the [`flat`] image.
+pub fn offset_in_flat(file: &[u8], name: &str) -> Result<u64> {
+    let (symbols, names) = parse(file)?.symbol_table()?.context("the kernel has no symbols")?;
+    let symbol =
+        symbols.iter().find(|symbol| names.get(symbol.st_name as usize).is_ok_and(|it| it == name));
+    let first = segments(file)?.find(|segment| segment.p_type == PT_LOAD);
+    let offset =
+        symbol.zip(first).and_then(|(symbol, first)| symbol.st_value.checked_sub(first.p_vaddr));
+    offset.with_context(|| format!("the kernel has no `{name}`"))
+}
+
 /// The bytes of code in the file.
 pub fn text_size(file: &[u8]) -> Result<u64> {
     let is_code =
@@ -107,18 +130,28 @@ impl<'a> Symbols<'a> {
         found
     }
 
-    /// Whether the return address is on top of the stack when the instruction at `address` is about
-    /// to run. Code without unwind tables is taken to be a leaf in assembly, or no code at all.
+    /// Whether the function has no frame when the instruction at `address` is about to run, so that its
+    /// return address is on top of the stack, or in the link register. Code without unwind tables is taken to be a leaf in assembly, or no code at all.
     pub fn is_frameless(&self, address: u64) -> bool {
         fn look_up<'a, S: UnwindSection<Reader<'a>>>(
             tables: &S,
             bases: &gimli::BaseAddresses,
             address: u64,
         ) -> Option<bool> {
+            /// DWARF's numbers for `rbp`, `s0` and `x29`. None is a stack pointer elsewhere.
+            const FRAME_POINTERS: [u16; 3] = [6, 8, 29];
             let mut context = gimli::UnwindContext::new();
             let row =
                 tables.unwind_info_for_address(bases, &mut context, address, S::cie_from_offset);
-            Some(matches!(row.ok()?.cfa(), CfaRule::RegisterAndOffset { offset: 8, .. }))
+            let &CfaRule::RegisterAndOffset { register, offset } = row.ok()?.cfa() else {
+                return Some(false);
+            };
+            // On x86-64 the return address is on top only until the first push.
+            Some(if register == gimli::X86_64::RSP {
+                offset == 8
+            } else {
+                !FRAME_POINTERS.contains(&register.0)
+            })
         }
         let (start, loaded) = section(&self.elf, ".eh_frame");
         let bases = gimli::BaseAddresses::default().set_eh_frame(start);
@@ -137,6 +170,10 @@ impl<'a> Symbols<'a> {
         let nearest = symbols
             .iter()
             .filter(|symbol| usize::from(symbol.st_shndx) == section && symbol.st_value <= address)
+            // Arm and RISC-V mark where code and data begin with symbols such as `$x`.
+            .filter(|symbol| {
+                names.get(symbol.st_name as usize).is_ok_and(|it| !it.starts_with(['$', '.']))
+            })
             .max_by_key(|symbol| symbol.st_value)?;
         let name = addr2line::demangle_auto(names.get(nearest.st_name as usize).ok()?.into(), None);
         Some(format!("{name}+{:#x}", address - nearest.st_value))

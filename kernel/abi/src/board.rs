@@ -1,21 +1,64 @@
-//! What Pawl knows about the board without asking its firmware.
+//! The devices that a system description names instead of their addresses.
 //!
-//! A system description names these devices instead of their addresses. The kernel grants a
-//! device's ports and interrupt under the device's name, and grants nothing if it is absent.
+//! The kernel grants a device's registers and interrupt under the device's name, and grants nothing if
+//! it is absent. On a PC the registers are I/O ports at well-known numbers. On other boards they are
+//! memory that the device tree describes.
 
 use core::ops::RangeInclusive;
 
 crate::numbered! {
-    /// A device at a well-known place on the board.
+    /// A device that the kernel finds by itself.
     pub enum Device: u8 {
-        /// The 16550 serial port that carries the console.
+        /// The serial port that carries the console. On a PC it is a 16550.
         Console = 0,
-        /// The MC146818 real-time clock: an index port and a data port.
+        /// The real-time clock. On a PC it is an MC146818, with an index port and a data port.
         Rtc = 1,
-        /// PCI configuration mechanism 1: the address port at offset 0, the data port at offset 4.
+        /// PCI configuration space. A PC has mechanism 1: the address port at offset 0, and the data
+        /// port at offset 4.
         Pci = 2,
     }
 }
+
+crate::numbered! {
+    /// The kind of a [`Device`] whose registers are memory.
+    pub enum Model: u8 {
+        /// A serial port like National Semiconductor's 16550.
+        Ns16550 = 0,
+        /// Arm's PL011 serial port.
+        Pl011 = 1,
+        /// SiFive's serial port.
+        SifiveUart = 2,
+        /// The real-time clock of Google's Goldfish platform.
+        GoldfishRtc = 3,
+        /// Arm's PL031 real-time clock.
+        Pl031 = 4,
+        /// PCI Express's enhanced configuration access mechanism.
+        Ecam = 5,
+    }
+}
+
+/// What the driver of a [`Device`] must know beside its registers.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// A [`Model`].
+    pub model: u8,
+    /// A 16550's registers lie `1 << register_shift` bytes apart.
+    pub register_shift: u8,
+    reserved: u16,
+    /// Where the registers begin in the first granted page.
+    pub offset: u32,
+    /// For PCI, the physical address of the window in which memory BARs can lie.
+    pub window: u64,
+    /// The size of that window.
+    pub window_size: u64,
+    /// The address of that window as a BAR holds it.
+    pub window_on_bus: u64,
+}
+
+// SAFETY: integers only, without padding.
+unsafe impl crate::Plain for DeviceInfo {}
 
 impl Device {
     /// Every device.
@@ -30,7 +73,7 @@ impl Device {
         }
     }
 
-    /// The device's I/O ports.
+    /// The device's I/O ports on a PC.
     pub const fn ports(self) -> RangeInclusive<u16> {
         match self {
             Self::Console => 0x3f8..=0x3ff,
@@ -39,7 +82,7 @@ impl Device {
         }
     }
 
-    /// The ISA line that is granted with the device.
+    /// The ISA line that is granted with the device on a PC.
     pub const fn isa_irq(self) -> Option<u8> {
         match self {
             Self::Console => Some(4),

@@ -74,7 +74,7 @@ impl fmt::Display for Error {
             Self::NoSuchCpu => "no such CPU is online",
             Self::Unaddressable => {
                 "fixed delivery to several CPUs needs logical addressing, \
-                 which ends at CPU 7, or in QEMU at the first gap in the APIC ids, \
+                 which only a PC has, which ends at CPU 7, or in QEMU at the first gap in the APIC ids, \
                  and which firmware can forbid"
             }
             Self::BadProgram => "the program is not a loadable executable",

@@ -4,8 +4,11 @@
 //! It returns a status: 0, or the number of an [`Error`](crate::Error). Slots that hold no result
 //! keep their value. A deadline is nanoseconds since boot, with `u64::MAX` for none.
 //!
-//! On x86-64 the instruction is `syscall`. `rax` holds the number and then the status; the slots
-//! are `rdi`, `rsi`, `rdx`, `r10`, `r8`, `r9`, `r12`, `r13`, `r14` and `r15`. `rcx` and `r11` are lost.
+//! | architecture | instruction | number, then status | slots | lost |
+//! | --- | --- | --- | --- | --- |
+//! | x86-64 | `syscall` | `rax` | `rdi`, `rsi`, `rdx`, `r10`, `r8`, `r9`, `r12` to `r15` | `rcx`, `r11` |
+//! | RISC-V | `ecall` | `t0` | `a0` to `a7`, `t1`, `t2` | |
+//! | AArch64 | `svc 0` | `x10` | `x0` to `x9` | `tpidr_el0`, as in every interrupt |
 //!
 //! # Messages
 //! The four message calls use all ten slots:
@@ -267,6 +270,10 @@ crate::numbered! {
         /// The [`ThreadDetails`](crate::info::ThreadDetails) of the thread whose id is the cursor.
         /// It takes time in proportion to the part of that thread's stack that is unused.
         ThreadDetails = 16,
+        /// The [`DeviceInfo`](crate::board::DeviceInfo) of the [`Device`](crate::board::Device) at the
+        /// cursor. It is `NotFound` unless the board has that device as memory. Needs the device, not
+        /// the privilege.
+        Device = 17,
     }
 }
 

@@ -1,12 +1,15 @@
 //! The contract between the portable kernel and a port.
 //!
 //! A port is a folder here with a linker script, `kernel.ld`, and a module that defines the names
-//! below. Each is documented where the x86-64 port defines it. In return the port calls
-//! `boot` to start each CPU, and `trap` for every later entry.
+//! below, and those of `mmu` that `paging` uses. Each is documented where the x86-64 port defines it.
+//! In return the port calls `boot` to start each CPU, and `trap` for every later entry.
 
+#[cfg(not(target_arch = "x86_64"))]
+mod devicetree;
 mod direct_map;
-#[cfg(target_arch = "x86_64")]
-#[path = "x86_64/mod.rs"]
+#[cfg_attr(target_arch = "aarch64", path = "aarch64/mod.rs")]
+#[cfg_attr(target_arch = "riscv64", path = "riscv64/mod.rs")]
+#[cfg_attr(target_arch = "x86_64", path = "x86_64/mod.rs")]
 mod port;
 
 /// The calling CPU: its number, preemption counter and current thread, and how it waits.
@@ -14,7 +17,7 @@ pub mod cpu {
     pub use super::port::cpu::{
         add_to_counter, clear_counter_bits, counter, counter_is, current, halt_forever,
         halt_until_interrupt, halt_until_kicked, hardware_id, id, interrupts_off, interrupts_on,
-        program_counter, set_counter_bits, set_current, spin_limit, subtract_from_counter,
+        program_counter, relax, set_counter_bits, set_current, spin_limit, subtract_from_counter,
         take_from_counter,
     };
 }
@@ -26,27 +29,19 @@ pub mod context {
     pub use super::port::trap::Registers;
 }
 
-/// Page tables and the layout of the address space.
-pub mod paging {
-    pub use super::port::paging::{
-        DIRECT_MAP, ELF_MACHINE, KERNEL_STACKS, PageTable, TABLE_SPAN, USER_END, Walk,
-        flush_kernel_page,
-    };
-}
-
+pub mod paging;
 pub mod user;
 
 /// Starting and interrupting other CPUs.
 pub mod smp {
-    pub use super::port::lapic::{send, stop_others};
     pub use super::port::smp::{prepare, secondary_cpus, start};
+    pub use super::port::{send, stop_others};
 }
 
 /// The interrupt controllers.
 pub mod interrupts {
-    pub use super::port::ioapic::{Pin, isa_line, pci_line};
-    pub use super::port::lapic::{end_of_interrupt, set_task_priority};
     pub use super::port::trap::{VECTORS, spurious_count};
+    pub use super::port::{Pin, isa_line, pci_line, set_task_priority};
 }
 
 /// The cycle counter and the one-shot timer.
@@ -57,11 +52,22 @@ pub mod clock {
 /// The board: its console, devices and power switch.
 pub mod board {
     pub use super::port::board::{
-        century_register, has_device, is_kernel_device, is_table_requested, power_off,
-        try_write_console, write_console,
+        century_register, find, is_kernel_device, is_table_requested, power_off, try_write_console,
+        write_console,
     };
     pub use super::port::ports::{Port, Ports};
 }
 
 pub(crate) use port::init;
-pub(crate) use port::paging::init as init_paging;
+pub(crate) use port::mmu::init as init_paging;
+
+/// Lays out registers for the report of a panic, four in a line.
+fn write_registers(
+    f: &mut core::fmt::Formatter<'_>,
+    registers: impl Iterator<Item = (&'static str, u64)>,
+) -> core::fmt::Result {
+    for (position, (name, value)) in registers.enumerate() {
+        write!(f, "  {name:>3} {value:#018x}{}", if position % 4 == 3 { "\n" } else { "" })?;
+    }
+    Ok(())
+}

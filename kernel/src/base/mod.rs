@@ -3,11 +3,13 @@
 mod address;
 pub mod cmdline;
 pub mod cpus;
+mod device;
 mod interrupt;
 pub mod ram;
 mod ranges;
 
 pub use address::{Access, PhysAddr, VirtAddr};
+pub use device::Location;
 pub use interrupt::{Ipi, Vector, Wiring};
 pub(crate) use ram::BootInfo;
 pub use ram::FrameSource;

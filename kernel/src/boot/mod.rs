@@ -16,6 +16,7 @@ use crate::base::{BootInfo, PhysAddr, cpus, ram};
 use crate::diag::{logging, shutdown, table};
 use crate::mm::{self, Account, Ref, stack};
 pub(crate) use crate::preempt::COUNTER_AT_START;
+pub use crate::preempt::COUNTER_IN_USER_MODE;
 use crate::sched::{self, Spec, Thread};
 use crate::sync::Kernel;
 use crate::{arch, time};

@@ -49,7 +49,7 @@ pub(crate) fn take_over() {
         // The wait is limited, because a CPU that is stuck in an NMI handler never answers.
         let give_up = arch::clock::ticks() + arch::clock::ticks_per_second();
         while STOPPED.load(SeqCst) != others.bits() && arch::clock::ticks() < give_up {
-            core::hint::spin_loop();
+            cpu::relax();
         }
     }
     logging::drain(&Stopped(()));

@@ -30,11 +30,16 @@ static CAPACITY: AtomicUsize = AtomicUsize::new(0);
 static BUFFERS: PerCpu<Buffer> =
     per_cpu!(Buffer { address: AtomicU64::new(0), claimed: AtomicUsize::new(0) });
 
+/// Whether events are being recorded.
+pub fn is_on() -> bool {
+    // Relaxed: `append` checks the flag again.
+    IS_ON.load(Relaxed)
+}
+
 /// Records an event, if tracing is on. `describe` gives its subject and detail.
 #[inline(always)]
 pub fn record(kind: Kind, describe: impl FnOnce() -> (u64, u32)) {
-    // Relaxed: `append` checks the flag again.
-    if IS_ON.load(Relaxed) {
+    if is_on() {
         let (subject, detail) = describe();
         append(kind, subject, detail);
     }

@@ -33,8 +33,9 @@ static REPORTER: Tasklet = Tasklet::new(|| {
 pub(super) struct RateLimit {
     /// The cost of an interrupt that a handler claims.
     cost: AtomicU32,
-    /// The costs that are not yet in the bucket. `Relaxed`: it is only a sum, and pairs with nothing.
-    pending: AtomicU32,
+    /// What is left of the current batch. It counts down, because testing a sign is cheaper than a
+    /// comparison. `Relaxed`: it is only a sum, and pairs with nothing.
+    batch_left: AtomicU32,
     /// When the bucket will be empty, in microseconds since boot.
     empty_at: SpinLock<u64>,
 }
@@ -43,7 +44,7 @@ impl RateLimit {
     pub const fn new() -> Self {
         Self {
             cost: AtomicU32::new(COST_EDGE),
-            pending: AtomicU32::new(0),
+            batch_left: AtomicU32::new(BATCH),
             empty_at: SpinLock::new(0).named("interrupt rate"),
         }
     }
@@ -59,13 +60,15 @@ impl RateLimit {
     /// Counts an interrupt, and returns whether the line storms.
     pub fn add(&self, is_claimed: bool, irq: &IrqGuard) -> bool {
         let cost = if is_claimed { self.cost.load(SeqCst) } else { COST_UNCLAIMED };
-        self.pending.fetch_add(cost, Relaxed) + cost >= BATCH && self.fill_bucket(time::now(), irq)
+        let left = self.batch_left.fetch_sub(cost, Relaxed).wrapping_sub(cost);
+        left.cast_signed() < 0 && self.fill_bucket(time::now(), irq)
     }
 
     #[cold]
     fn fill_bucket(&self, now: Instant, irq: &IrqGuard) -> bool {
         let (now, mut empty_at) = (now.as_nanos() / 1000, self.empty_at.lock_in(irq));
-        *empty_at = empty_at.max(now) + u64::from(self.pending.swap(0, Relaxed));
+        let costs = BATCH.wrapping_sub(self.batch_left.swap(BATCH, Relaxed));
+        *empty_at = empty_at.max(now) + u64::from(costs);
         *empty_at - now > LIMIT
     }
 }

@@ -1,14 +1,20 @@
 //! Turns what the manifest grants a process into capabilities.
 
+use core::ops::RangeInclusive;
+
 use pawl_abi::board::Device;
 use pawl_abi::image::{Grant, Line, Route};
 use pawl_abi::{CpuSet, Delivery, Error, GrantKind, Rights};
 
 use super::{Capability, Interrupt, Object, Process, Region, system};
-use crate::arch::board::{Ports, has_device};
+use crate::arch::board::{self, Ports};
 use crate::arch::interrupts::{Pin, isa_line};
-use crate::base::{Wiring, cpus};
+use crate::base::{Location, Wiring, cpus};
 use crate::irq;
+
+fn ports(range: RangeInclusive<u16>) -> Result<Object, Error> {
+    Ports::new((*range.start()).into(), (*range.end()).into()).map(Object::Ports)
+}
 
 impl Process {
     /// A new capability for the grant of this kind and name.
@@ -21,7 +27,10 @@ impl Process {
     /// `None` if the grant gives nothing of this kind.
     fn open(&'static self, kind: GrantKind, grant: &Grant) -> Result<Option<Capability>, Error> {
         let (object, rights) = match (kind, *grant) {
-            (_, Grant::Device(device)) if !has_device(device) => return Ok(None),
+            (_, Grant::Device(device)) => match self.open_device(kind, device)? {
+                Some(object) => (object, Rights::ALL),
+                None => return Ok(None),
+            },
             // A server may call itself, from another thread.
             (GrantKind::Serve, Grant::Serve(name)) => {
                 (Object::Endpoint(system().service(name)?.clone()), Rights::ALL)
@@ -36,23 +45,15 @@ impl Process {
             (GrantKind::Mmio, Grant::Mmio { address, size, .. }) => {
                 (Object::Memory(Region::device(address, size, self.account)?), Rights::ALL)
             }
-            (GrantKind::Ports, _) => {
-                let Some(ports) = grant.ports() else { return Ok(None) };
-                (
-                    Object::Ports(Ports::new((*ports.start()).into(), (*ports.end()).into())?),
-                    Rights::ALL,
-                )
-            }
-            (GrantKind::Interrupt, Grant::Device(device)) => {
-                let Some(irq) = device.isa_irq() else { return Ok(None) };
-                (self.interrupt(isa_line(irq), Route::DEFAULT, false)?, Rights::ALL)
+            (GrantKind::Ports, Grant::Ports { first, last, .. }) => {
+                (ports(first..=last)?, Rights::ALL)
             }
             (
                 GrantKind::Interrupt,
                 Grant::Interrupt { line, trigger, polarity, shared, route, .. },
             ) => {
                 let usual = match line {
-                    Line::Isa(irq) => isa_line(irq),
+                    Line::Isa(irq) => isa_line(irq).ok_or(Error::NotFound)?,
                     Line::Gsi(gsi) => Pin::usual_wiring(gsi),
                     _ => return Ok(None),
                 };
@@ -63,6 +64,24 @@ impl Process {
             _ => return Ok(None),
         };
         Ok(Some(Capability::new(object, rights | Rights::TRANSFER)))
+    }
+
+    fn open_device(
+        &'static self,
+        kind: GrantKind,
+        device: Device,
+    ) -> Result<Option<Object>, Error> {
+        let Some(Location { memory, wiring }) = board::find(device) else { return Ok(None) };
+        Ok(Some(match (kind, memory, wiring) {
+            (GrantKind::Mmio, Some((pages, _)), _) => {
+                Object::Memory(Region::device(pages.start, pages.end - pages.start, self.account)?)
+            }
+            (GrantKind::Ports, None, _) => ports(device.ports())?,
+            (GrantKind::Interrupt, _, Some(wiring)) => {
+                self.interrupt(wiring, Route::DEFAULT, false)?
+            }
+            _ => return Ok(None),
+        }))
     }
 
     /// Creates an interrupt object that is routed to the online CPUs of `route`. If `route` names no

@@ -6,6 +6,7 @@ use pawl_abi::Error;
 use pawl_abi::image::{Grant, Image};
 use spin::Once;
 
+use super::loader::foreign_architecture;
 use super::{Process, Region};
 use crate::ipc::{Endpoint, Subscription};
 use crate::mm::{Account, Ref};
@@ -35,6 +36,12 @@ fn find<'a, T>(named: &'a [(&str, T)], name: &str) -> Result<&'a T, Error> {
 impl System {
     /// Makes the processes, services and regions of an image, for [`system`] to return.
     pub fn install(image: &'static Image, bytes: &'static [u8]) -> Result<&'static Self, Error> {
+        if let Some([theirs, ours]) = image.programs.iter().copied().find_map(foreign_architecture)
+        {
+            Kernel::refuse(format_args!(
+                "system.img is for {theirs}, and this kernel for {ours}: build it with `--arch {ours}`"
+            ));
+        }
         let (manifest, kernel) = (&image.manifest, Account::kernel());
         let (mut processes, mut services, mut regions) =
             (Vec::with_capacity(manifest.processes.len()), Vec::new(), Vec::new());

@@ -23,7 +23,7 @@ pub fn halt_while(word: &AtomicU32, value: u32) {
     let context = preempt::context();
     // An NMI handler only spins, because the return from a kick's interrupt would unblock further NMIs.
     if context.in_nmi() {
-        return core::hint::spin_loop();
+        return arch::cpu::relax();
     }
     let mut irq = IrqGuard::enter();
     let me = CpuSet::only(irq.cpu()).bits();

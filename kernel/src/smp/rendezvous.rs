@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::SeqCst;
 use pawl_abi::MAX_CPUS;
 use pawl_sync::atomic::AtomicUsize;
 
-use crate::arch::clock;
+use crate::arch::{clock, cpu};
 use crate::base::cpus;
 
 // A rendezvous counts down the CPUs that are still missing. It ends with one of these in the counter.
@@ -49,6 +49,6 @@ fn arrive(missing: &AtomicUsize, timeout: u64, work: &dyn Fn()) {
         {
             return;
         }
-        core::hint::spin_loop();
+        cpu::relax();
     }
 }

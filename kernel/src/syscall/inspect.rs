@@ -20,6 +20,10 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
     match topic {
         Topic::UnshownLog => process.is_console().then_some(()).ok_or(Error::Denied)?,
         Topic::CenturyRegister => process.drives(Device::Rtc).then_some(()).ok_or(Error::Denied)?,
+        Topic::Device => Device::from_raw(cursor)
+            .filter(|&it| process.drives(it))
+            .map(drop)
+            .ok_or(Error::Denied)?,
         Topic::ProcessName | Topic::OwnGrant | Topic::OwnPrivileges | Topic::LogProgress => {}
         _ if topic as u8 >= Topic::Manifest as u8 => process.require(Privileges::INSPECT)?,
         _ => {}
@@ -60,6 +64,9 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
                 .map(|(length, _)| (length, record.priority.get().into()))
         }),
         Topic::CenturyRegister => arch::board::century_register().map(|at| answer(&[at], cursor)),
+        Topic::Device => Device::from_raw(cursor)
+            .and_then(|device| arch::board::find(device)?.memory)
+            .map(|(_, info)| answer(info.as_bytes(), cursor)),
         Topic::ProcessName => system()
             .processes
             .get(cursor as usize)

@@ -12,7 +12,6 @@ use pawl_sync::{IS_SMP, softirq};
 /// A system call enters at `SYSTEM_CALLS[min(number, LAST_SYSTEM_CALL)]`.
 pub use self::system_call::{HANDLERS as SYSTEM_CALLS, LAST_HANDLER as LAST_SYSTEM_CALL};
 use crate::arch::context::Registers;
-use crate::arch::interrupts::end_of_interrupt;
 use crate::base::{Ipi, Vector, VirtAddr};
 use crate::diag::{self, nmi, probe, shutdown, trace};
 use crate::mm::stack;
@@ -28,38 +27,26 @@ pub enum Interrupt {
 }
 
 /// Handles an interrupt, then the softirqs and the reschedule that it may have made due.
+/// `end_of_interrupt` tells the controller that it has been handled.
 ///
 /// # Safety
 /// The CPU must have taken the interrupt on the thread's stack, and masked further ones.
 #[inline(always)]
-pub unsafe fn interrupt(interrupt: Interrupt, from_user: bool) {
+pub unsafe fn interrupt(
+    interrupt: Interrupt,
+    from_user: bool,
+    end_of_interrupt: impl FnOnce(&IrqGuard),
+) {
     // SAFETY: the caller's promise.
     let mut irq = unsafe { preempt::enter_kernel() };
     preempt::as_hardirq(
         #[inline(always)]
         || {
-            let subject = || match interrupt {
-                Interrupt::Device(vector) => (irq::gsi_at(vector).0.into(), 0),
-                Interrupt::Timer => (events::TIMER, 0),
-                Interrupt::Ipi(_) => (events::IPI, 0),
-            };
-            trace::record(Kind::InterruptEnter, subject);
-            match interrupt {
-                Interrupt::Device(vector) => {
-                    irq::handle(vector, &mut irq);
-                    end_of_interrupt();
-                }
-                Interrupt::Timer => {
-                    // This comes first, so that devices can interrupt between one timer and the next.
-                    end_of_interrupt();
-                    sched::expire_timers(&mut irq);
-                }
-                Interrupt::Ipi(ipi) => {
-                    end_of_interrupt();
-                    receive(ipi, &irq);
-                }
+            if trace::is_on() {
+                handle_and_trace(interrupt, end_of_interrupt, &mut irq);
+            } else {
+                handle(interrupt, end_of_interrupt, &mut irq);
             }
-            trace::record(Kind::InterruptExit, subject);
         },
     );
     softirq::run_pending(&mut irq);
@@ -70,6 +57,42 @@ pub unsafe fn interrupt(interrupt: Interrupt, from_user: bool) {
         preempt::reschedule_if_due(&mut irq);
         preempt::leave_kernel(irq);
     }
+}
+
+#[inline(always)]
+fn handle(interrupt: Interrupt, end_of_interrupt: impl FnOnce(&IrqGuard), irq: &mut IrqGuard) {
+    match interrupt {
+        Interrupt::Device(vector) => {
+            irq::handle(vector, irq);
+            end_of_interrupt(irq);
+        }
+        Interrupt::Timer => {
+            // This comes first, so that devices can interrupt between one timer and the next.
+            end_of_interrupt(irq);
+            sched::expire_timers(irq);
+        }
+        Interrupt::Ipi(ipi) => {
+            end_of_interrupt(irq);
+            receive(ipi, irq);
+        }
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn handle_and_trace(
+    interrupt: Interrupt,
+    end_of_interrupt: impl FnOnce(&IrqGuard),
+    irq: &mut IrqGuard,
+) {
+    let subject = match interrupt {
+        Interrupt::Device(vector) => irq::gsi_at(vector).0.into(),
+        Interrupt::Timer => events::TIMER,
+        Interrupt::Ipi(_) => events::IPI,
+    };
+    trace::record(Kind::InterruptEnter, || (subject, 0));
+    handle(interrupt, end_of_interrupt, irq);
+    trace::record(Kind::InterruptExit, || (subject, 0));
 }
 
 fn receive(ipi: Ipi, irq: &IrqGuard) {
@@ -128,6 +151,7 @@ pub fn kernel_fault(name: &str, address: Option<VirtAddr>, registers: &Registers
 }
 
 /// Reports an error that the hardware has found in itself, and stops the machine.
+#[allow(dead_code, reason = "not every port learns of such errors")]
 pub fn hardware_error(cause: fmt::Arguments, registers: &Registers) -> ! {
     shutdown::crash(cause, registers)
 }

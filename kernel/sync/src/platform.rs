@@ -120,6 +120,12 @@ pub unsafe trait Platform: Sized + 'static {
         let _ = (deadline, irq);
     }
 
+    /// One step of a loop that waits for another CPU.
+    #[inline]
+    fn relax() {
+        spin_loop();
+    }
+
     /// How many times a CPU polls a spinlock before it calls [`halt_while`](Self::halt_while).
     fn spin_limit() -> u32 {
         u32::MAX
@@ -130,7 +136,7 @@ pub unsafe trait Platform: Sized + 'static {
     /// caller has disabled.
     fn halt_while(word: &AtomicU32, value: u32) {
         let _ = (word, value);
-        spin_loop();
+        Self::relax();
     }
 
     /// Resumes the CPUs that have halted on `word`, and returns whether there were any. The word

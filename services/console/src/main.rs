@@ -15,7 +15,7 @@ mod uart;
 use core::convert::Infallible;
 
 use display::Display;
-use pawl::device::{Interrupt, Ports};
+use pawl::device::Interrupt;
 use pawl::ipc::{Notification, Received, Server, Wire};
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
@@ -25,7 +25,6 @@ use pawl::thread::{self, Thread};
 use pawl::{Error, Priority, Result, log, system};
 use port::Port;
 use ring::Ring;
-use uart::Uart;
 
 pawl::main!(main);
 
@@ -33,18 +32,18 @@ const DEVICE: &str = "console";
 const INPUT_REGION: &str = "console-input";
 
 fn main() -> Result<()> {
-    let ports = match process::quietly(|| Ports::open(DEVICE)) {
+    let mut uart = match uart::find() {
         Err(Error::NotFound) => {
             log::warn!("this machine has no serial port");
             return Ok(());
         }
-        ports => ports?,
+        uart => uart?,
     };
     // Until this returns, the kernel may be writing to the port.
     let news = Notification::new()?;
     system::display::watch(&news, 1)?;
 
-    let uart = Uart::new(ports)?;
+    uart.take_over()?;
     let interrupts = Notification::new()?;
     let line = Interrupt::open(DEVICE)?;
     line.bind(&interrupts, 1)?;

@@ -7,7 +7,7 @@ use pawl::time::{Duration, Instant};
 use pawl::{Result, log};
 
 use crate::ring::Ring;
-use crate::uart::{Event, Uart};
+use crate::uart::{Events, Uart};
 
 /// Input is taken a burst at a time, and the FIFO then fills during a rest, unless a reader asks for
 /// more. That keeps up with 115,200 baud, and a paste cannot keep every lower thread waiting.
@@ -21,7 +21,8 @@ pub struct Port {
 }
 
 struct State {
-    uart: Uart,
+    uart: Box<dyn Uart>,
+    enabled: Events,
     input: Ring<'static>,
     paused: bool,
     rest_end: Option<Instant>,
@@ -50,14 +51,26 @@ impl State {
     }
 
     fn update_receiver(&mut self) -> Result<()> {
-        self.uart.enable(Event::Received, self.wants_input())
+        self.enable(Events { received: self.wants_input(), ..self.enabled })
+    }
+
+    fn await_transmitter(&mut self, can_transmit: bool) -> Result<()> {
+        self.enable(Events { can_transmit, ..self.enabled })
+    }
+
+    fn enable(&mut self, events: Events) -> Result<()> {
+        if core::mem::replace(&mut self.enabled, events) != events {
+            self.uart.enable(events)?;
+        }
+        Ok(())
     }
 }
 
 impl Port {
     /// Starts to receive. The line's interrupt must be bound already, or its first edge is lost.
-    pub fn new(uart: Uart, input: Ring<'static>) -> Result<Self> {
-        let mut state = State { uart, input, paused: false, rest_end: None };
+    pub fn new(uart: Box<dyn Uart>, input: Ring<'static>) -> Result<Self> {
+        let mut state =
+            State { uart, enabled: Events::default(), input, paused: false, rest_end: None };
         state.update_receiver()?;
         Ok(Self {
             state: Mutex::new(state),
@@ -80,7 +93,7 @@ impl Port {
             // Asking also clears the transmitter's interrupt, so its state is read afterwards.
             let again = state.uart.is_interrupting()?;
             if state.uart.can_transmit()? {
-                state.uart.enable(Event::TransmitterEmpty, false)?;
+                state.await_transmitter(false)?;
                 self.can_transmit.notify_all();
             }
             if !again {
@@ -95,7 +108,7 @@ impl Port {
             let mut state = self.state.lock();
             match state.uart.transmit(bytes)? {
                 0 => {
-                    state.uart.enable(Event::TransmitterEmpty, true)?;
+                    state.await_transmitter(true)?;
                     drop(self.can_transmit.wait(state));
                 }
                 sent => bytes = &bytes[sent..],

@@ -6,7 +6,7 @@ use pawl::{Error, Result};
 
 use crate::config::{self, Space};
 
-const COUNT: u8 = 6;
+pub const COUNT: u8 = 6;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Bar {
@@ -14,11 +14,43 @@ pub enum Bar {
     Ports { first: u16, count: u16 },
 }
 
+/// What a BAR's registers tell.
+pub struct Measured {
+    pub address: u64,
+    /// It is 0 if the BAR is unused.
+    pub size: u64,
+    pub is_ports: bool,
+    /// Whether the next register has the upper half of its address.
+    pub is_wide: bool,
+}
+
+fn offset(index: u8) -> u8 {
+    config::FIRST_BAR + 4 * index
+}
+
+fn is_wide(word: u32) -> bool {
+    word.get_bits(0..3) == 0b100
+}
+
+/// Finds which bits of the address can be set, and restores it. The device must not decode meanwhile.
+pub fn measure(space: &impl Space, function: &Function, index: u8) -> Result<Measured> {
+    let word = |index| {
+        let original = space.read(function, offset(index))?;
+        space.write(function, offset(index), !0)?;
+        let mask = space.read(function, offset(index))?;
+        space.write(function, offset(index), original).map(|()| (original, mask))
+    };
+    let (low, low_mask) = word(index)?;
+    let (is_ports, is_wide) = (low.get_bit(0), is_wide(low) && index + 1 < COUNT);
+    let (high, high_mask) = if is_wide { word(index + 1)? } else { (0, 0) };
+    let flags = if is_ports { 0x3 } else { 0xf };
+    let join = |high: u32, low: u32| (u64::from(high) << 32 | u64::from(low)) & !flags;
+    let mask = join(high_mask, low_mask);
+    Ok(Measured { address: join(high, low), size: mask & mask.wrapping_neg(), is_ports, is_wide })
+}
+
 /// What BAR `index` of a device decodes, or `NotFound` if it is unused or has no address.
 pub fn probe(space: &impl Space, function: &Function, index: u8) -> Result<Bar> {
-    let offset = |index: u8| config::FIRST_BAR + 4 * index;
-    let is_wide = |word: u32| word.get_bits(0..3) == 0b100;
-
     // The upper half of a 64-bit BAR would pass for a BAR of its own, with any address.
     let mut start = 0;
     while start < index.min(COUNT) {
@@ -28,25 +60,10 @@ pub fn probe(space: &impl Space, function: &Function, index: u8) -> Result<Bar> 
         return Err(Error::NotFound);
     }
 
-    // The address, and which of its bits can be set. The device must not decode meanwhile.
-    let measure = |index| {
-        let original = space.read(function, offset(index))?;
-        space.write(function, offset(index), !0)?;
-        let mask = space.read(function, offset(index))?;
-        space.write(function, offset(index), original).map(|()| (original, mask))
-    };
     let decoding = config::COMMAND_PORTS | config::COMMAND_MEMORY;
     let command = space.command(function, |command| command & !decoding)?;
-    let (low, low_mask) = measure(index)?;
-    let (high, high_mask) =
-        if is_wide(low) && index + 1 < COUNT { measure(index + 1)? } else { (0, 0) };
+    let Measured { address, size, is_ports, .. } = measure(space, function, index)?;
     space.command(function, |_| command)?;
-
-    let is_ports = low.get_bit(0);
-    let flags = if is_ports { 0x3 } else { 0xf };
-    let join = |high: u32, low: u32| (u64::from(high) << 32 | u64::from(low)) & !flags;
-    let (address, mask) = (join(high, low), join(high_mask, low_mask));
-    let size = mask & mask.wrapping_neg();
     match (address, size, u16::try_from(address), u16::try_from(size)) {
         (0, ..) | (_, 0, ..) => Err(Error::NotFound),
         _ if !is_ports => Ok(Bar::Memory { address, size }),

@@ -1,8 +1,8 @@
-//! Configuration space, through mechanism 1 of the PCI Local Bus Specification 3.0, section 3.2.2.3.2.
+//! Configuration space.
 
 use bit_field::BitField;
 use pawl::Result;
-use pawl::device::Ports;
+use pawl::device::{Ports, Registers};
 use pawl::services::pci::Function;
 
 const ADDRESS_PORT: u16 = 0;
@@ -38,16 +38,47 @@ pub trait Space {
     }
 }
 
-impl Space for Ports {
+/// How a board reaches configuration space.
+pub enum Access {
+    /// Mechanism 1 of the PCI Local Bus Specification 3.0, section 3.2.2.3.2.
+    Ports(Ports),
+    /// The enhanced mechanism of the PCI Express Base Specification, section 7.2.2.
+    Memory(Registers),
+}
+
+impl Space for Access {
     fn read(&self, function: &Function, offset: u8) -> Result<u32> {
-        select(self, function, offset)?;
-        Ports::read(self, DATA_PORT)
+        match self {
+            Self::Ports(ports) => {
+                select(ports, function, offset).and_then(|()| ports.read(DATA_PORT))
+            }
+            // A bus beyond the memory reads as an empty one.
+            Self::Memory(memory) => {
+                Ok(locate(memory, function, offset).map_or(!0, |at| memory.read(at)))
+            }
+        }
     }
 
     fn write(&self, function: &Function, offset: u8, value: u32) -> Result<()> {
-        select(self, function, offset)?;
-        Ports::write(self, DATA_PORT, value)
+        match self {
+            Self::Ports(ports) => {
+                select(ports, function, offset).and_then(|()| ports.write(DATA_PORT, value))
+            }
+            Self::Memory(memory) => {
+                locate(memory, function, offset).into_iter().for_each(|at| memory.write(at, value));
+                Ok(())
+            }
+        }
     }
+}
+
+/// The memory that each bus has.
+pub const BUS_SIZE: usize = 1 << 20;
+
+fn locate(memory: &Registers, function: &Function, offset: u8) -> Option<usize> {
+    let [bus, slot, number] = [function.bus, function.slot, function.function].map(usize::from);
+    Some(bus * BUS_SIZE + (slot << 15 | number << 12 | usize::from(offset)))
+        .filter(|&at| at < memory.size())
 }
 
 fn select(ports: &Ports, function: &Function, offset: u8) -> Result<()> {

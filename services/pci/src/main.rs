@@ -6,6 +6,7 @@
 #![cfg_attr(not(test), no_main)]
 #![forbid(unsafe_code)]
 
+mod assign;
 mod bar;
 mod config;
 mod scan;
@@ -13,11 +14,12 @@ mod scan;
 use core::convert::Infallible;
 
 use bar::Bar;
-use config::Space;
-use pawl::device::{Ports, bus};
+use config::{Access, Space};
+use pawl::device::{self, DeviceMemory, Ports, bus};
 use pawl::ipc::{Received, Server};
 use pawl::prelude::*;
 use pawl::services::pci::{Function, Reply, Request, SERVICE};
+use pawl::sys::abi::board::Device;
 use pawl::sys::abi::image::{Grant, Line, Manifest, Route, Trigger};
 use pawl::sys::abi::syscall::PAGE_SIZE;
 use pawl::{Error, Priority, Result, log, process, system, thread};
@@ -26,7 +28,9 @@ use scan::{Found, Functions};
 pawl::main!(main);
 
 struct Bus {
-    space: Ports,
+    space: Access,
+    /// What must be added to the address in a BAR to get the physical one.
+    translation: u64,
     functions: Functions,
     /// The functions whose unknown wiring has been logged.
     unwired: Vec<Function>,
@@ -35,7 +39,7 @@ struct Bus {
 fn main() -> Result<Infallible> {
     let manifest =
         Manifest::decode(system::manifest()?.leak()).map_err(|_| Error::InvalidArgument)?;
-    let bus = process::quietly(|| Ports::open("pci")).ok().map(Bus::scan).transpose()?;
+    let bus = Bus::open()?;
     if bus.is_none() {
         log::warn!("this machine has no PCI bus");
     }
@@ -104,8 +108,26 @@ impl Claim {
 }
 
 impl Bus {
-    fn scan(space: Ports) -> Result<Self> {
-        Ok(Self { functions: Functions::scan(&space)?, space, unwired: Vec::new() })
+    /// Scans the bus, if the board has one.
+    fn open() -> Result<Option<Self>> {
+        let name = Device::Pci.name();
+        let (space, translation) = if let Ok(bridge) = device::describe(Device::Pci) {
+            let memory = DeviceMemory::open(name)?.map()?;
+            let (buses, space) = (memory.size() / config::BUS_SIZE, Access::Memory(memory));
+            let start = bridge.window_on_bus;
+            assign::assign(&space, start..start.saturating_add(bridge.window_size), buses)?;
+            (space, bridge.window.wrapping_sub(start))
+        } else if let Ok(ports) = process::quietly(|| Ports::open(name)) {
+            (Access::Ports(ports), 0)
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            functions: Functions::scan(&space)?,
+            space,
+            translation,
+            unwired: Vec::new(),
+        }))
     }
 
     fn nth(&mut self, position: usize, wanted: impl Fn(&Function) -> bool) -> Result<Found> {
@@ -128,6 +150,7 @@ impl Bus {
                 return Err(Error::Denied);
             }
             Bar::Memory { address, size } => {
+                let address = address.wrapping_add(self.translation);
                 (Reply::Memory(bus::memory(address, size)?), config::COMMAND_MEMORY)
             }
             Bar::Ports { first, count } => {
@@ -140,8 +163,7 @@ impl Bus {
 
     fn interrupt(&mut self, claim: &Claim) -> Result<Reply> {
         let Found { function, path, .. } = self.find(claim)?;
-        let [line, pin @ 1..=4, ..] =
-            Space::read(&self.space, &function, config::INTERRUPT)?.to_le_bytes()
+        let [line, pin @ 1..=4, ..] = self.space.read(&function, config::INTERRUPT)?.to_le_bytes()
         else {
             return Err(Error::NotFound);
         };

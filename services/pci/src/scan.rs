@@ -1,4 +1,4 @@
-//! Finds the functions on the root buses and behind their bridges, as the firmware has numbered them.
+//! Finds the functions on the root buses and behind their bridges.
 
 use bit_field::BitField;
 use pawl::prelude::*;
@@ -8,7 +8,7 @@ use pawl::{Error, Result};
 use crate::config::{self, Space};
 
 const NO_VENDOR: [u16; 2] = [0, 0xffff];
-const HEADER_BRIDGE: u32 = 1;
+pub const HEADER_BRIDGE: u32 = 1;
 
 #[derive(Clone, Copy)]
 pub struct Found {
@@ -98,7 +98,7 @@ impl Functions {
 }
 
 /// The functions in one slot, each with its header word.
-fn scan_slot(space: &impl Space, bus: u8, slot: u8) -> Result<Vec<(Function, u32)>> {
+pub fn scan_slot(space: &impl Space, bus: u8, slot: u8) -> Result<Vec<(Function, u32)>> {
     let mut functions = Vec::new();
     for number in 0..8 {
         let place = Function { bus, slot, function: number, vendor: 0, device: 0, class: 0 };

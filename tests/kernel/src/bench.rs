@@ -20,6 +20,15 @@ const WARM_UP: usize = 100;
 /// About 4,000 instructions.
 const CRITICAL_SECTION: u32 = 1000;
 
+/// Has the `spin` crate wait as the kernel does.
+struct Relax;
+
+impl spin::RelaxStrategy for Relax {
+    fn relax() {
+        pawl_kernel::arch::cpu::relax();
+    }
+}
+
 fn is_wall() -> bool {
     cmdline::option("wall").is_some()
 }
@@ -38,11 +47,6 @@ fn report(name: &str, mut samples: Vec<u64>) {
     );
 }
 
-/// Ticks are instructions under icount, and have to be converted otherwise.
-fn in_units(ticks: u64) -> u64 {
-    if is_wall() { time::ticks_to_nanos(ticks) } else { ticks }
-}
-
 #[inline(never)]
 fn timed(operation: &impl Fn()) -> u64 {
     let start = black_box(ticks());
@@ -50,13 +54,19 @@ fn timed(operation: &impl Fn()) -> u64 {
     black_box(ticks()) - start
 }
 
-/// The timestamps' own cost is taken off.
+/// The timestamps' own cost is taken off. Where a tick is longer than an instruction under icount, a
+/// sample is the mean of a batch, and includes the loop.
 fn measure(name: &str, operation: impl Fn()) {
+    const BATCH: u64 = 200;
     if is_wanted(name) {
         let overhead = (0..WARM_UP).map(|_| timed(&|| ())).min().unwrap_or(0);
-        let samples =
-            (0..WARM_UP + SAMPLES).map(|_| in_units(timed(&operation).saturating_sub(overhead)));
-        report(name, samples.skip(WARM_UP).collect());
+        let batch = || (0..BATCH).for_each(|_| operation());
+        let sample = |_| match time::ticks_to_nanos(BATCH) > 2 * BATCH {
+            true => time::ticks_to_nanos(timed(&batch)) / BATCH,
+            false if is_wall() => time::ticks_to_nanos(timed(&operation).saturating_sub(overhead)),
+            false => timed(&operation).saturating_sub(overhead),
+        };
+        report(name, (0..WARM_UP + SAMPLES).map(sample).skip(WARM_UP).collect());
     }
 }
 
@@ -92,7 +102,7 @@ fn spinlock_rows(kind: &str, with_lock: impl Fn(fn()) + Sync) {
         }
     } else {
         // Under icount the other CPUs run only when this one pauses, so the holder does.
-        contended(&format!("spin.{kind}.contended"), 4, core::hint::spin_loop);
+        contended(&format!("spin.{kind}.contended"), 4, pawl_kernel::arch::cpu::relax);
     }
 }
 
@@ -106,7 +116,7 @@ pub fn run() {
     algorithm_rows::<Ticket>("ticket");
     algorithm_rows::<Mcs>("mcs");
     algorithm_rows::<TestAndSet>("test_and_set");
-    let baseline = spin::mutex::SpinMutex::<()>::new(());
+    let baseline = spin::mutex::SpinMutex::<(), Relax>::new(());
     spinlock_rows("spin_crate", |section| {
         let _preemption = PreemptGuard::enter();
         (baseline.lock(), section()).1

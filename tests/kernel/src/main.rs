@@ -9,13 +9,13 @@ extern crate alloc;
 #[macro_use]
 mod support;
 
+mod arch;
 mod atomics;
 mod bench;
 mod context;
 mod crashes;
 mod inheritance;
 mod misuse;
-mod pc;
 mod rcu;
 mod scheduling;
 mod sleeping;
@@ -39,15 +39,12 @@ const GROUPS: &[(&str, &[Test])] = &[
     ("rcu", rcu::TESTS),
     ("scheduling", scheduling::TESTS),
     ("timing", timing::TESTS),
-    ("interrupts", pc::interrupts::TESTS),
-    ("steering", pc::steering::TESTS),
 ];
 
 /// The tests that need a boot to themselves.
 const SINGLES: &[&[Test]] = &[
     crashes::TESTS,
     misuse::TESTS,
-    pc::machine::TESTS,
     &[
         ("atomics", atomics::run),
         ("stall", rcu::stall),
@@ -62,8 +59,10 @@ pawl_kernel::main!(run);
 fn run() -> ! {
     sched::current().set_affinity(CpuSet::only(CpuId::BOOT)).expect("the boot CPU is online");
     for wanted in cmdline::option("test").unwrap_or_default().split(',') {
-        let group = GROUPS.iter().find(|(name, _)| *name == wanted).map(|(_, tests)| *tests);
-        let mut all = GROUPS.iter().map(|(_, tests)| tests).chain(SINGLES).copied().flatten();
+        let groups = || GROUPS.iter().chain(arch::GROUPS);
+        let group = groups().find(|(name, _)| *name == wanted).map(|(_, tests)| *tests);
+        let mut all =
+            groups().map(|(_, tests)| tests).chain(SINGLES).chain(arch::SINGLES).copied().flatten();
         let single =
             all.find(|(name, _)| name.replace('_', "-") == wanted).map(core::slice::from_ref);
         let Some(tests) = group.or(single) else {

@@ -83,7 +83,7 @@ fn no_thread_waits_while_a_cpu_runs_something_lower() {
     scope(|scope| {
         let start = |random: &mut Random| {
             let spec = Spec { affinity: random.subset(others), ..at(2 + random.below(8) as u8) };
-            scope.spawn(spec, crate::pc::rest_until_killed)
+            scope.spawn(spec, crate::arch::rest_until_killed)
         };
         let mut threads: Vec<_> = (0..others.len() + 3).map(|_| start(&mut random)).collect();
         for round in 0..300 {

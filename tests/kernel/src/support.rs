@@ -113,7 +113,7 @@ pub fn until(mut condition: impl FnMut() -> bool) {
 pub fn spin_until(mut condition: impl FnMut() -> bool) {
     while !condition() {
         work(50);
-        core::hint::spin_loop();
+        pawl_kernel::arch::cpu::relax();
     }
 }
 

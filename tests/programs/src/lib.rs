@@ -8,8 +8,6 @@ mod hogs;
 mod random;
 mod unchecked;
 
-use core::hint;
-
 pub use hogs::Hogs;
 use pawl::prelude::*;
 use pawl::services::supervisor::Supervisor;
@@ -126,8 +124,8 @@ pub fn wait_until_blocked(thread: Thread) {
 pub fn spin_while(mut condition: impl FnMut() -> bool) {
     while condition() {
         // Under icount a pause gives the other CPUs their turn, which is slow if it comes often.
-        (0..500).for_each(|round| _ = hint::black_box(round));
-        hint::spin_loop();
+        (0..500).for_each(|round| _ = core::hint::black_box(round));
+        arch::relax();
     }
 }
 

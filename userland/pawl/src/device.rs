@@ -1,6 +1,7 @@
 //! What a driver needs: interrupts, I/O ports and device memory.
 
 use pawl_abi::GrantKind;
+use pawl_abi::board::{Device, DeviceInfo};
 use pawl_abi::syscall::{Call, Topic};
 
 use crate::capability::{Capability, capability};
@@ -139,6 +140,15 @@ macro_rules! registers {
     )*};
 }
 registers!(u8 u16 u32 u64);
+
+/// What the device tree says about one of this process's `devices`, whose registers are then the
+/// [`DeviceMemory`] of its name.
+///
+/// # Errors
+/// `NotFound` if the board lacks the device, or is a PC, where its registers are [`Ports`].
+pub fn describe(device: Device) -> Result<DeviceInfo> {
+    sys::inspect_record(Topic::Device, device as u64).map(|(info, _)| info)
+}
 
 /// The register of the real-time clock that holds the century. Needs the `rtc` device.
 ///

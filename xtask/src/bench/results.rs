@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::peers::{Figure, bound, is_worst_case, yardsticks};
+use crate::arch::Arch;
 use crate::error::bad_input;
 use crate::host;
 
@@ -42,6 +43,9 @@ pub struct Bucket {
 pub struct Results {
     /// `instructions` or `nanoseconds`.
     pub unit: String,
+    /// What the kernel was built for. A file's name tells.
+    #[serde(skip)]
+    pub arch: Arch,
     /// Whether the kernel was built for one CPU.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub uniprocessor: bool,
@@ -96,6 +100,7 @@ impl Results {
         let unit = if wall { "nanoseconds" } else { "instructions" };
         Self {
             unit: unit.into(),
+            arch: Arch::default(),
             uniprocessor: false,
             rows: BTreeMap::new(),
             histograms: BTreeMap::new(),

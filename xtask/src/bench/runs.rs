@@ -50,15 +50,19 @@ pub struct Session<'a> {
     pub filter: &'a str,
     /// Whether to measure nanoseconds with parallel CPUs, and not instructions.
     pub wall: bool,
-    /// Whether the kernel is built for one CPU.
-    pub uniprocessor: bool,
+    /// The stock kernel that is measured.
+    pub kernel: Kernel,
 }
 
 impl Session<'_> {
     /// Runs the benchmarks. Unless `wall` is set, the results are the same every time.
     pub fn measure(&mut self) -> Result<Results> {
-        let mut results = Results { uniprocessor: self.uniprocessor, ..Results::new(self.wall) };
-        let (stock, filter) = (self.kernel(Kernel::default()), self.filter);
+        let mut results = Results {
+            arch: self.kernel.arch,
+            uniprocessor: self.kernel.uniprocessor,
+            ..Results::new(self.wall)
+        };
+        let (stock, filter) = (self.kernel, self.filter);
         let ring3_cpus = if self.wall { 4 } else { 1 };
         results.read(&self.boot("ring 3", stock, Some("bench"), ring3_cpus, filter)?)?;
         for (what, system, rows) in APART {
@@ -67,10 +71,10 @@ impl Session<'_> {
             }
         }
         if !RING_3_GROUPS.iter().any(|group| filter.starts_with(group)) {
-            let selftest = self.kernel(Kernel::SELFTEST);
+            let selftest = stock.selftest();
             results.read(&self.boot("the kernel", selftest, None, 4, filter)?)?;
         }
-        if !self.wall && !self.uniprocessor && self.wants(&FOUR_CPU_ROWS) {
+        if !self.wall && !self.kernel.uniprocessor && self.wants(&FOUR_CPU_ROWS) {
             results.read(&self.boot("ring 3 on four CPUs", stock, Some("bench"), 4, "4cpus")?)?;
         }
         if !self.wall && self.wants(&LATENCY_ROWS) {
@@ -101,11 +105,8 @@ impl Session<'_> {
             return Ok(());
         }
         let (stock, machine) = (self.workspace.stock_system(), Machine::default());
-        let media = self.builder.media(
-            self.kernel(Kernel::default()),
-            Some(&System::load(&stock, &stock)?),
-            &machine,
-        )?;
+        let media =
+            self.builder.media(self.kernel, Some(&System::load(&stock, &stock)?), &machine)?;
         host::progress("Measuring", "the time to the prompt");
         let time = |_| {
             let mut guest = start(&machine, &media)?;
@@ -117,10 +118,6 @@ impl Session<'_> {
         let times = (0..BOOTS_TIMED).map(time).collect::<Result<_>>()?;
         results.rows.insert(BOOT_ROW.into(), Row::of(times, "ms"));
         Ok(())
-    }
-
-    fn kernel(&self, kernel: Kernel) -> Kernel {
-        Kernel { uniprocessor: self.uniprocessor, ..kernel }
     }
 
     fn wants(&self, rows: &[&str]) -> bool {
@@ -138,17 +135,15 @@ impl Session<'_> {
     ) -> Result<String> {
         let memory =
             if system == Some(SEARCH) { search::MEMORY.into() } else { Machine::default().memory };
-        let path =
-            system.map(|name| self.workspace.pawl.join(format!("tests/systems/{name}.toml")));
-        let system =
-            path.map(|path| System::load(&path, &self.workspace.stock_system())).transpose()?;
+        let system = system.map(|name| System::of_tests(self.workspace, name, kernel.arch));
+        let system = system.transpose()?;
         let words = [
             system.is_none().then(|| "test=bench".to_owned()),
             (!filter.is_empty()).then(|| format!("bench={filter}")),
             self.wall.then(|| "wall=1".to_owned()),
         ];
         let machine = Machine {
-            smp: if self.uniprocessor { 1 } else { cpus }.to_string(),
+            smp: if self.kernel.uniprocessor { 1 } else { cpus }.to_string(),
             memory,
             icount: !self.wall,
             cmdline: Vec::from_iter(words.into_iter().flatten()).join(" "),
@@ -170,7 +165,7 @@ impl Session<'_> {
     /// A benchmark that dies must not just vanish from the table, and the method must be sound.
     fn verify(&self, results: &Results) -> Result<()> {
         let names = YARDSTICKS.iter().map(|yardstick| yardstick.name);
-        let on_four_cpus = FOUR_CPU_ROWS.into_iter().filter(|_| !self.uniprocessor);
+        let on_four_cpus = FOUR_CPU_ROWS.into_iter().filter(|_| !self.kernel.uniprocessor);
         for name in names.chain(on_four_cpus).chain(LATENCY_ROWS).chain([METHOD_ROW]) {
             ensure!(
                 !self.wants(&[name]) || results.rows.contains_key(name),

@@ -34,8 +34,8 @@ pub struct Search<'a> {
     pub builder: Builder<'a>,
     /// QEMU's `-smp` value.
     pub smp: &'a str,
-    /// Whether the kernel is built for one CPU.
-    pub uniprocessor: bool,
+    /// The stock kernel that is searched.
+    pub kernel: Kernel,
 }
 
 /// What the top thread saw in one scene.
@@ -88,7 +88,7 @@ impl Scene {
 impl Search<'_> {
     /// Tries `count` seeds from `first` on, up to the first boot in which one fails.
     pub fn run(mut self, first: u64, count: u32) -> Result<()> {
-        let has_one_cpu = self.uniprocessor || has_one_cpu(self.smp);
+        let has_one_cpu = self.kernel.uniprocessor || has_one_cpu(self.smp);
         let (mut all, mut stretches) = (Vec::new(), Stretches::default());
         for done in (0..count).step_by(SEEDS_PER_BOOT as usize) {
             let (first, count) =
@@ -114,8 +114,7 @@ impl Search<'_> {
 
     /// Returns the output of a boot in which each scene was played to its end.
     fn boot(&mut self, first: u64, count: u32, latency_probe: bool) -> Result<String> {
-        let path = self.workspace.pawl.join("tests/systems/search.toml");
-        let system = System::load(&path, &self.workspace.stock_system())?;
+        let system = System::of_tests(self.workspace, "search", self.kernel.arch)?;
         let machine = Machine {
             smp: self.smp.into(),
             memory: MEMORY.into(),
@@ -123,7 +122,7 @@ impl Search<'_> {
             cmdline: format!("seed={first} seeds={count}"),
             ..Machine::default()
         };
-        let kernel = Kernel { latency_probe, uniprocessor: self.uniprocessor, ..Kernel::default() };
+        let kernel = Kernel { latency_probe, ..self.kernel };
         let media = self.builder.media(kernel, Some(&system), &machine)?;
         let options = Options {
             serial: Box::new(io::sink()),
@@ -148,7 +147,7 @@ impl Search<'_> {
             "repeat with: {} torture --phase latency --seed {first} --seeds {count} --smp {}{}",
             self.workspace.invocation(),
             host::quote(self.smp),
-            if self.uniprocessor { " --uniprocessor" } else { "" }
+            self.kernel.options()
         ));
     }
 
@@ -166,8 +165,7 @@ impl Search<'_> {
     }
 
     fn gather(&mut self, output: &str, stretches: &mut Stretches) -> Result<()> {
-        let probed =
-            Kernel { latency_probe: true, uniprocessor: self.uniprocessor, ..Kernel::default() };
+        let probed = Kernel { latency_probe: true, ..self.kernel };
         let kernel = host::read(&self.builder.kernel(probed)?)?;
         let symbols = Symbols::new(&kernel)?;
         stretches.read(output, &self.workspace.pawl, |address| symbols.frames(address));

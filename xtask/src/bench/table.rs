@@ -15,7 +15,8 @@ const BOOT_TARGET_MS: u64 = 1000;
 
 /// The rows, beside the targets and the peers if they are comparable, and what follows from them.
 pub fn table(results: &Results) -> String {
-    let compared = results.counts_instructions();
+    // The targets and the peers are those of a PC.
+    let compared = results.counts_instructions() && results.arch.is_pc();
     let mut heading = vec![&*results.unit, "samples", "min", "median", "p99", "max"];
     if compared {
         heading.extend(["target"].iter().chain(&PEERS));

@@ -8,6 +8,8 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use super::Metadata;
+use crate::arch::Arch;
+use crate::builder::Kernel;
 use crate::document::Document;
 use crate::host::{self, FolderLock};
 use crate::setup::{Float, Toolchain, advice};
@@ -19,11 +21,14 @@ pub struct Binary {
     batch: Batch,
     package: String,
     name: String,
+    /// Whether the package builds C with the `cc` crate.
+    pub has_c: bool,
 }
 
 /// What binaries must have in common to be built by one run of Cargo.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Batch {
+    arch: Arch,
     workspace: PathBuf,
     float: Float,
     features: String,
@@ -39,8 +44,9 @@ struct Batch {
 
 impl Binary {
     /// The binary of a kernel package in Pawl's workspace.
-    pub fn kernel(pawl: &Path, package: &str, features: String) -> Self {
+    pub fn kernel(pawl: &Path, arch: Arch, package: &str, features: String) -> Self {
         let batch = Batch {
+            arch,
             workspace: pawl.into(),
             float: Float::Software,
             features,
@@ -48,11 +54,11 @@ impl Binary {
             checking: false,
             alone: Some(package.into()),
         };
-        Self { batch, package: package.into(), name: package.into() }
+        Self { batch, package: package.into(), name: package.into(), has_c: false }
     }
 
-    /// The binary that a process runs. `known` keeps the workspaces met so far.
-    pub fn of(program: &Program, checking: bool, known: &mut Vec<Metadata>) -> Result<Self> {
+    /// The binary that a process runs beside `kernel`. `known` keeps the workspaces met so far.
+    pub fn of(program: &Program, kernel: Kernel, known: &mut Vec<Metadata>) -> Result<Self> {
         let refuse = |cause: String| program.document.error(program.span.clone(), cause);
         let manifest = program.manifest.canonicalize()?;
         let member = |workspace: &Metadata| {
@@ -74,14 +80,15 @@ impl Binary {
         };
         let namesakes = workspace.packages.iter().filter(|one| one.targets("bin").contains(&name));
         let batch = Batch {
+            arch: kernel.arch,
             workspace: workspace.workspace_root.clone(),
             float: program.float,
             features: String::new(),
             runtime_features: package.runtime_features(),
-            checking,
+            checking: kernel.checking,
             alone: (namesakes.count() > 1).then(|| package.name.clone()),
         };
-        Ok(Self { batch, package: package.name.clone(), name: name.into() })
+        Ok(Self { batch, package: package.name.clone(), name: name.into(), has_c: package.has_c() })
     }
 }
 
@@ -95,7 +102,7 @@ pub fn compile(
     let mut built = BTreeMap::new();
     for group in binaries.chunk_by(|one, other| one.batch == other.batch) {
         let Batch { workspace, float, features, checking, .. } = &group[0].batch;
-        let mut cargo = toolchain.cargo("build", *float, target);
+        let mut cargo = toolchain.cargo("build", *float, target)?;
         if *checking {
             select_checking_profile(&mut cargo, workspace)?;
         } else {
@@ -107,12 +114,12 @@ pub fn compile(
         }
         // Builds with other features land at the same path, so none may run until this one is read.
         let _building = FolderLock::acquire(target)?;
-        let executables = executables(&advice::build(&mut cargo, *float)?);
+        let executables = executables(&advice::build(&mut cargo, toolchain.arch(), *float)?);
         for binary in group {
             let path = executables.iter().find(|path| path.ends_with(&binary.name));
             let path = path.with_context(|| format!("Cargo did not build `{}`", binary.name))?;
             let file = host::read(path)?;
-            advice::check(&binary.name, &file, *float)?;
+            advice::check(&binary.name, &file, toolchain.arch(), *float)?;
             built.insert(binary.clone(), file);
         }
     }

@@ -76,6 +76,11 @@ impl Package {
         runtime.flat_map(|dependency| dependency.features.clone()).collect()
     }
 
+    /// Whether it builds C with the `cc` crate.
+    pub fn has_c(&self) -> bool {
+        self.dependencies.iter().any(|dependency| dependency.name == "cc")
+    }
+
     /// Whether its source has tests. Only then need a crate that is meant for the guest build on
     /// the host.
     pub fn has_tests(&self) -> Result<bool> {

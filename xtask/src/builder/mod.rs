@@ -16,6 +16,7 @@ pub use metadata::Metadata;
 use pawl_abi::image::Image;
 use serde::Deserialize;
 
+use crate::arch::Arch;
 use crate::qemu::{Boot, Machine, Media, Programs};
 use crate::setup::{self, Need, Toolchain};
 use crate::system::{Program, System};
@@ -38,6 +39,9 @@ pub enum KernelKind {
 /// A kernel, and how it is built.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, clap::Args)]
 pub struct Kernel {
+    /// The architecture
+    #[arg(long, value_enum, default_value_t)]
+    pub arch: Arch,
     /// Which kernel
     #[arg(long = "kernel", value_enum, default_value_t)]
     pub kind: KernelKind,
@@ -54,13 +58,25 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    /// The plain build of the in-kernel tests.
-    pub const SELFTEST: Self = Self {
-        kind: KernelKind::Selftest,
-        checking: false,
-        uniprocessor: false,
-        latency_probe: false,
-    };
+    /// The plain stock kernel for an architecture.
+    pub fn stock(arch: Arch, uniprocessor: bool) -> Self {
+        Self { arch, uniprocessor, ..Self::default() }
+    }
+
+    /// The same build of the in-kernel tests.
+    pub fn selftest(self) -> Self {
+        Self { kind: KernelKind::Selftest, ..self }
+    }
+
+    /// The options that choose its architecture and its number of CPUs, each after a space.
+    pub fn options(self) -> String {
+        self.arch.option() + if self.uniprocessor { " --uniprocessor" } else { "" }
+    }
+
+    /// A kernel that stands for all whose programs are built as this one's are.
+    pub fn for_programs(self) -> Self {
+        Self { arch: self.arch, checking: self.checking, ..Self::default() }
+    }
 
     fn binary(self, pawl: &Path) -> Binary {
         let package = match self.kind {
@@ -72,7 +88,12 @@ impl Kernel {
             self.uniprocessor.then_some("uniprocessor"),
             self.latency_probe.then_some("latency-probe"),
         ];
-        Binary::kernel(pawl, package, Vec::from_iter(features.into_iter().flatten()).join(","))
+        Binary::kernel(
+            pawl,
+            self.arch,
+            package,
+            Vec::from_iter(features.into_iter().flatten()).join(","),
+        )
     }
 }
 
@@ -83,7 +104,7 @@ pub struct Builder<'a> {
     yes: bool,
     scratch: Scratch,
     files: usize,
-    toolchain: Option<Toolchain>,
+    toolchains: BTreeMap<Arch, Toolchain>,
     workspaces: Vec<Metadata>,
     kernels: BTreeMap<Kernel, PathBuf>,
     programs: BTreeMap<Binary, Built>,
@@ -103,7 +124,7 @@ impl<'a> Builder<'a> {
             yes,
             scratch: Scratch::new(workspace)?,
             files: 0,
-            toolchain: None,
+            toolchains: BTreeMap::new(),
             workspaces: Vec::new(),
             kernels: BTreeMap::new(),
             programs: BTreeMap::new(),
@@ -131,7 +152,7 @@ impl<'a> Builder<'a> {
         }
         if !self.kernels.contains_key(&kernel) {
             let binary = kernel.binary(&self.workspace.pawl);
-            let built = self.compile([binary.clone()].into())?;
+            let built = self.compile(kernel.arch, [binary.clone()].into())?;
             let path = self.store("kernel.elf", &built[&binary])?;
             self.kernels.insert(kernel, path);
         }
@@ -139,20 +160,22 @@ impl<'a> Builder<'a> {
     }
 
     /// Compiles the programs of `systems` together, which is quicker than one system at a time.
-    /// With `checking`, they get overflow checks and debug assertions.
+    /// They are for the architecture of `kernel`, and beside a checking one they have checks too.
     pub fn prepare<'s>(
         &mut self,
         systems: impl IntoIterator<Item = &'s System>,
-        checking: bool,
+        kernel: Kernel,
     ) -> Result<()> {
         let mut missing = BTreeSet::new();
-        for program in systems.into_iter().flat_map(System::programs) {
-            missing.extend(
-                self.binary(&program, checking)?.filter(|one| !self.programs.contains_key(one)),
-            );
+        for system in systems {
+            system.check_grants(kernel.arch)?;
+            for program in system.programs() {
+                let binary = self.binary(&program, kernel)?;
+                missing.extend(binary.filter(|one| !self.programs.contains_key(one)));
+            }
         }
         if !missing.is_empty() {
-            for (binary, file) in self.compile(missing)? {
+            for (binary, file) in self.compile(kernel.arch, missing)? {
                 let stripped = executable::stripped(&file)?;
                 self.programs.insert(binary, Built { stripped, whole: file.into() });
             }
@@ -161,11 +184,11 @@ impl<'a> Builder<'a> {
     }
 
     /// The contents of the system's `system.img`.
-    pub fn image(&mut self, system: &System, checking: bool) -> Result<Vec<u8>> {
-        self.prepare([system], checking)?;
+    pub fn image(&mut self, system: &System, kernel: Kernel) -> Result<Vec<u8>> {
+        self.prepare([system], kernel)?;
         let mut executables = Vec::new();
         for program in system.programs() {
-            executables.push(match self.binary(&program, checking)? {
+            executables.push(match self.binary(&program, kernel)? {
                 Some(binary) => self.programs[&binary].stripped.clone(),
                 None => self.prebuilt_program(program.process)?,
             });
@@ -180,7 +203,7 @@ impl<'a> Builder<'a> {
         system: Option<&System>,
         machine: &Machine,
     ) -> Result<Media> {
-        let image = system.map(|system| self.image(system, kernel.checking)).transpose()?;
+        let image = system.map(|system| self.image(system, kernel)).transpose()?;
         self.media_from_image(kernel, image.as_deref(), machine)
     }
 
@@ -191,7 +214,11 @@ impl<'a> Builder<'a> {
         image: Option<&[u8]>,
         machine: &Machine,
     ) -> Result<Media> {
-        let kernel = self.kernel(kernel)?;
+        machine.check_boot(kernel.arch)?;
+        let (arch, kernel) = (kernel.arch, self.kernel(kernel)?);
+        let flat = (!arch.is_pc())
+            .then(|| self.store("kernel.img", &executable::flat(&host::read(&kernel)?)?))
+            .transpose()?;
         let programs = image.and_then(|image| self.programs_in(image)).unwrap_or_default();
         let image = image.map(|image| self.store("system.img", image)).transpose()?;
         let iso = (machine.boot != Boot::Direct).then(|| self.temporary("pawl.iso"));
@@ -199,7 +226,7 @@ impl<'a> Builder<'a> {
             host::progress("Packing", "a CD image");
             iso::write(iso, &self.temporary("cd"), &kernel, image.as_deref(), &machine.cmdline)?;
         }
-        Ok(Media { kernel, image, iso, programs })
+        Ok(Media { arch, kernel, flat, image, iso, programs })
     }
 
     /// Those programs of an image that this builder has compiled.
@@ -214,14 +241,15 @@ impl<'a> Builder<'a> {
     }
 
     /// What must be compiled for a process, which is nothing if a release has brought its program.
-    fn binary(&mut self, program: &Program, checking: bool) -> Result<Option<Binary>> {
+    fn binary(&mut self, program: &Program, kernel: Kernel) -> Result<Option<Binary>> {
         if self.workspace.prebuilt.is_some()
+            && kernel.arch == Arch::default()
             && program.document.path() == self.workspace.stock_system()
         {
             return Ok(None);
         }
         require_rust()?;
-        Binary::of(program, checking, &mut self.workspaces).map(Some)
+        Binary::of(program, kernel, &mut self.workspaces).map(Some)
     }
 
     fn prebuilt_program(&self, process: &str) -> Result<Vec<u8>> {
@@ -234,16 +262,20 @@ impl<'a> Builder<'a> {
         Ok(image.programs[found.program as usize].to_vec())
     }
 
-    fn compile(&mut self, binaries: BTreeSet<Binary>) -> Result<BTreeMap<Binary, Vec<u8>>> {
-        let toolchain = match &self.toolchain {
-            Some(toolchain) => toolchain,
-            None => {
-                require_rust()?;
-                setup::ensure(&[Need::Compiler], self.yes)?;
-                self.toolchain.insert(Toolchain::prepare()?)
-            }
-        };
-        compile::compile(toolchain, &self.workspace.target, binaries)
+    fn compile(
+        &mut self,
+        arch: Arch,
+        binaries: BTreeSet<Binary>,
+    ) -> Result<BTreeMap<Binary, Vec<u8>>> {
+        if !self.toolchains.contains_key(&arch) {
+            require_rust()?;
+            setup::ensure(&[Need::Compiler(arch)], self.yes)?;
+            self.toolchains.insert(arch, Toolchain::find(arch)?);
+        }
+        if !arch.is_pc() && binaries.iter().any(|binary| binary.has_c) {
+            setup::ensure(&[Need::CrossCompiler(arch)], self.yes)?;
+        }
+        compile::compile(&self.toolchains[&arch], &self.workspace.target, binaries)
     }
 }
 

@@ -5,18 +5,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 
 use super::Context;
+use crate::arch::Arch;
 use crate::bench::{self, Results, Session};
+use crate::builder::Kernel;
 use crate::error::bad_input;
 use crate::host;
 use crate::setup::Need;
 
-/// The figures that `--check` holds a run against, and the option that chooses their kernel.
-fn baseline(uniprocessor: bool) -> (&'static str, &'static str) {
-    if uniprocessor {
-        ("ci/bench-uniprocessor.json", " --uniprocessor")
-    } else {
-        ("ci/bench.json", "")
-    }
+/// The figures that `--check` holds a run of `kernel` against.
+fn baseline(kernel: Kernel) -> String {
+    format!("ci/bench{}.json", kernel.options().replace(" --arch ", "-").replace(" --", "-"))
 }
 
 /// Measure the kernel's paths in guest instructions, beside seL4 and Linux
@@ -34,6 +32,9 @@ pub struct Args {
     /// Measure nanoseconds, with the CPUs running in parallel
     #[arg(long)]
     wall: bool,
+    /// The architecture. The figures of another than x86_64 are in ci/bench-ARCH.json
+    #[arg(long, value_enum, default_value_t)]
+    arch: Arch,
     /// Measure the kernel that is built for one CPU, whose figures are in ci/bench-uniprocessor.json
     #[arg(long)]
     uniprocessor: bool,
@@ -45,14 +46,16 @@ pub struct Args {
 impl Args {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let (workspace, filter) = (&context.workspace, self.filter.as_deref().unwrap_or_default());
-        let (uniprocessor, (file, _)) = (self.uniprocessor, baseline(self.uniprocessor));
-        let committed =
-            self.check.then(|| Results::load(&workspace.pawl.join(file))).transpose()?;
+        let kernel = Kernel::stock(self.arch, self.uniprocessor);
+        let committed = self
+            .check
+            .then(|| Results::load(&workspace.pawl.join(baseline(kernel))))
+            .transpose()?;
         let picture = self.svg.as_ref().map(|folder| folder.join("comparison.svg"));
         self.json.iter().chain(&picture).try_for_each(|path| host::check_writable(path))?;
 
-        let builder = context.builder(&[Need::Qemu])?;
-        let mut session = Session { workspace, builder, filter, wall: self.wall, uniprocessor };
+        let builder = context.builder(self.arch, &[Need::Qemu(self.arch)])?;
+        let mut session = Session { workspace, builder, filter, wall: self.wall, kernel };
         let mut results = session.measure()?;
         // Taken before a row in host time is added, so that two runs write the same file.
         let exact = serde_json::to_string_pretty(&results)?;
@@ -68,7 +71,7 @@ impl Args {
         if let Some(folder) = &self.svg {
             draw(&results, folder)?;
         }
-        committed.map_or(Ok(()), |committed| check(&results, committed, filter))
+        committed.map_or(Ok(()), |committed| check(&results, kernel, committed, filter))
     }
 }
 
@@ -92,8 +95,8 @@ fn draw(results: &Results, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-fn check(results: &Results, mut committed: Results, filter: &str) -> Result<()> {
-    let (file, option) = baseline(results.uniprocessor);
+fn check(results: &Results, kernel: Kernel, mut committed: Results, filter: &str) -> Result<()> {
+    let (file, option) = (baseline(kernel), kernel.options());
     committed.retain(filter);
     if committed.rows.is_empty() {
         return Err(bad_input!("{file} has no row whose name has `{filter}`"));

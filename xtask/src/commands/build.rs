@@ -9,7 +9,7 @@ use crate::host;
 use crate::qemu::{Boot, Machine};
 use crate::setup::Need;
 
-/// Write kernel.elf and system.img
+/// Write kernel.elf and system.img, and for a board with a device tree also kernel.img
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -34,10 +34,12 @@ impl Args {
             if self.iso { (Boot::Bios, &[Need::Grub][..]) } else { (Boot::Direct, &[][..]) };
         let machine =
             Machine { boot, cmdline: self.cmdline.unwrap_or_default(), ..Machine::default() };
-        let mut builder = context.builder(needs)?;
+        machine.check_boot(self.software.kernel.arch)?;
+        let mut builder = context.builder(self.software.kernel.arch, needs)?;
         let media = builder.media(self.software.kernel, system.as_ref(), &machine)?;
         let files = [
             ("kernel.elf", Some(media.kernel)),
+            ("kernel.img", media.flat),
             ("system.img", media.image),
             ("pawl.iso", media.iso),
         ];

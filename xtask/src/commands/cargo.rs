@@ -5,12 +5,16 @@ use std::ffi::OsString;
 use anyhow::{Context as _, Result, ensure};
 
 use super::Context;
+use crate::arch::Arch;
 use crate::host;
 use crate::setup::{Float, Need, Toolchain};
 
 /// Run Cargo with the guest's compiler, target and flags, as in `cargo xtask cargo clippy -p NAME`
 #[derive(clap::Args)]
 pub struct Args {
+    /// The architecture
+    #[arg(long, value_enum, default_value_t)]
+    arch: Arch,
     /// Compile as for a process with `float = "hardware"`
     #[arg(long)]
     hardware_float: bool,
@@ -21,11 +25,12 @@ pub struct Args {
 
 impl Args {
     pub(super) fn run(self, context: &Context) -> Result<()> {
-        context.ensure(&[Need::Compiler])?;
+        context.ensure(&[Need::Compiler(self.arch)])?;
         let (subcommand, arguments) = self.arguments.split_first().context("no subcommand")?;
         let subcommand = &*subcommand.to_string_lossy();
         let float = if self.hardware_float { Float::Hardware } else { Float::Software };
-        let mut cargo = Toolchain::prepare()?.cargo(subcommand, float, &context.workspace.target);
+        let mut cargo =
+            Toolchain::find(self.arch)?.cargo(subcommand, float, &context.workspace.target)?;
         if ["build", "check", "clippy", "doc", "fix", "rustc", "rustdoc"].contains(&subcommand) {
             cargo.arg("--profile=guest");
         }

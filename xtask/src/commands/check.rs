@@ -6,32 +6,44 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 
 use super::Context;
+use crate::arch::Arch;
 use crate::builder::{Metadata, select_guest_profile};
 use crate::setup::{Float, Need, Toolchain, host_cargo};
 use crate::{host, layers, portability};
 
 const DENY_WARNINGS: [&str; 3] = ["--", "--deny", "warnings"];
+const GUEST_LINTS: &str = "lints on bare metal";
 
 /// Check formatting, lints for host and bare metal, documentation, portability and the kernel's layers
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// Only lint the guest's code, for this architecture
+    #[arg(long, value_enum)]
+    arch: Option<Arch>,
+}
 
 impl Args {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let workspace = &context.workspace;
         let project = workspace.require_project()?;
-        context.ensure(&[Need::Compiler])?;
+        let arch = self.arch.unwrap_or_default();
+        context.ensure(&[Need::Compiler(arch)])?;
+        if workspace.is_pawl() && !arch.is_pc() {
+            context.ensure(&[Need::CrossCompiler(arch)])?;
+        }
         let checker =
-            Checker { project, target: &workspace.target, toolchain: Toolchain::prepare()? };
+            Checker { project, target: &workspace.target, toolchain: Toolchain::find(arch)? };
 
         let mut failed = Vec::new();
-        for (name, mut command) in checker.steps(workspace.is_pawl())? {
+        let mut steps = checker.steps(workspace.is_pawl())?;
+        steps.retain(|(name, _)| self.arch.is_none() || name.starts_with(GUEST_LINTS));
+        for (name, mut command) in steps {
             host::progress("Checking", name);
             if host::run(&mut command).is_err() {
                 failed.push(name);
             }
         }
-        if workspace.is_pawl() {
+        if workspace.is_pawl() && self.arch.is_none() {
             host::progress("Checking", "portability");
             let breaches = portability::breaches(project)?;
             for breach in &breaches {
@@ -88,7 +100,7 @@ impl Checker<'_> {
         if !guest.is_empty() {
             let clippy = || self.guest("clippy", Float::Software);
             steps.extend([
-                ("lints on bare metal", lint(clippy()?, &guest, &[])),
+                (GUEST_LINTS, lint(clippy()?, &guest, &[])),
                 ("lints on bare metal, all features", lint(clippy()?, &guest, &["--all-features"])),
                 (
                     "documentation on bare metal",
@@ -141,7 +153,7 @@ impl Checker<'_> {
     }
 
     fn guest(&self, subcommand: &str, float: Float) -> Result<Command> {
-        let mut cargo = self.toolchain.cargo(subcommand, float, self.target);
+        let mut cargo = self.toolchain.cargo(subcommand, float, self.target)?;
         select_guest_profile(&mut cargo, self.project).map(|()| cargo)
     }
 }

@@ -52,10 +52,11 @@ impl Args {
         let archive = out.join(format!("{name}.tar.gz"));
         host::check_writable(&archive)?;
 
-        let mut builder = context.builder(&[])?;
+        let mut builder = context.builder(Kernel::default().arch, &[])?;
         let staging = builder.temporary("dist");
         let top = staging.join(&name);
-        let image = builder.image(&context.system(&workspace.stock_system())?, false)?;
+        let image =
+            builder.image(&context.system(&workspace.stock_system())?, Kernel::default())?;
         host::write(&top.join(RELEASE_PREBUILT).join("system.img"), image)?;
         copy(&builder.kernel(Kernel::default())?, &top.join(RELEASE_PREBUILT).join("kernel.elf"))?;
         copy(&build_command(workspace, triple.trim())?, &top.join("pawl"))?;

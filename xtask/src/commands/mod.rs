@@ -18,6 +18,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
+use crate::arch::Arch;
 use crate::builder::{Builder, Kernel, KernelKind};
 use crate::setup::{self, Need};
 use crate::system::System;
@@ -83,8 +84,8 @@ impl Context {
 
     /// A builder, once `needs` are met. The compiler is installed with them so that the user is
     /// asked once, except in a release, which may well do without.
-    fn builder(&self, needs: &[Need]) -> Result<Builder<'_>> {
-        let compiler = self.workspace.prebuilt.is_none().then_some(Need::Compiler);
+    fn builder(&self, arch: Arch, needs: &[Need]) -> Result<Builder<'_>> {
+        let compiler = self.workspace.prebuilt.is_none().then_some(Need::Compiler(arch));
         self.ensure(&[needs, compiler.as_slice()].concat())?;
         Builder::new(&self.workspace, self.yes)
     }

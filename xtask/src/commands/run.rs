@@ -1,13 +1,12 @@
 //! `cargo xtask run`.
 
 use std::net::{Ipv4Addr, TcpListener};
-use std::path::Path;
 
 use anyhow::{Context as _, Result};
 
 use super::{Context, Software};
 use crate::host;
-use crate::qemu::{self, Ending, Guest, Machine, Options};
+use crate::qemu::{self, Ending, Guest, Machine, Media, Options};
 use crate::values::Seconds;
 
 /// The port that debuggers expect QEMU on.
@@ -31,12 +30,13 @@ pub struct Args {
 impl Args {
     pub(super) fn run(self, context: &Context) -> Result<()> {
         let system = self.software.system(context)?;
-        let mut builder = context.builder(self.machine.needs())?;
+        let arch = self.software.kernel.arch;
+        let mut builder = context.builder(arch, &self.machine.needs(arch))?;
         let media = builder.media(self.software.kernel, system.as_ref(), &self.machine)?;
         let options = Options {
             serial: qemu::standard_output(),
             timeout: self.timeout.map(|seconds| seconds.0),
-            debugger: self.gdb.then(|| listen_for_debugger(&media.kernel)).transpose()?,
+            debugger: self.gdb.then(|| listen_for_debugger(&media)).transpose()?,
         };
         let mut guest = Guest::start(&self.machine, &media, options)?;
         match qemu::attach(&mut guest)? {
@@ -46,12 +46,13 @@ impl Args {
     }
 }
 
-fn listen_for_debugger(kernel: &Path) -> Result<TcpListener> {
+fn listen_for_debugger(media: &Media) -> Result<TcpListener> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, USUAL_GDB_PORT))
         .or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
         .context("cannot listen for a debugger")?;
-    let (kernel, address) = (host::quote(kernel), listener.local_addr()?);
+    let (kernel, address) = (host::quote(&media.kernel), listener.local_addr()?);
     host::note("The machine waits for a debugger:");
-    host::note(format_args!("    gdb {kernel} -ex 'target remote {address}'"));
+    let gdb = if media.arch.is_pc() { "gdb" } else { "gdb-multiarch" };
+    host::note(format_args!("    {gdb} {kernel} -ex 'target remote {address}'"));
     Ok(listener)
 }

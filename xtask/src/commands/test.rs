@@ -10,6 +10,7 @@ use anyhow::Result;
 use clap::builder::NonEmptyStringValueParser;
 
 use super::Context;
+use crate::arch::Arch;
 use crate::error::bad_input;
 use crate::host;
 use crate::setup::Need;
@@ -32,6 +33,9 @@ pub struct Args {
     /// Only the fixture with this whole name
     #[arg(long, value_name = "NAME")]
     exact: Option<String>,
+    /// Run the fixtures for this architecture, and those that name none, on it
+    #[arg(long, value_enum)]
+    arch: Option<Arch>,
     /// Run the fixtures on this machine type, whatever they say
     #[arg(long, value_name = "TYPE")]
     machine: Option<String>,
@@ -82,11 +86,12 @@ impl Args {
         }
 
         let mut needs: Vec<_> =
-            fixtures.cases().iter().flat_map(|case| case.machine.needs()).copied().collect();
+            fixtures.cases().iter().flat_map(|case| case.machine.needs(case.kernel.arch)).collect();
         if suites.iter().any(|&(suite, _)| suite == Suite::Tool) {
-            needs.extend([Need::Qemu, Need::Grub]);
+            needs.extend([Need::Qemu(Arch::X86_64), Need::Grub]);
         }
-        let mut builder = (!needs.is_empty()).then(|| context.builder(&needs)).transpose()?;
+        let arch = fixtures.cases().first().map_or(Arch::default(), |case| case.kernel.arch);
+        let mut builder = (!needs.is_empty()).then(|| context.builder(arch, &needs)).transpose()?;
         if let Some(builder) = &mut builder {
             fixtures.build(builder)?;
         }
@@ -141,6 +146,7 @@ impl Args {
             && self.tags.is_empty()
             && self.exact.is_none()
             && !self.uniprocessor
+            && self.arch.is_none_or(Arch::is_pc)
         {
             selection.suites.extend(Suite::all(workspace).iter().map(|&suite| (suite, "")));
         }
@@ -155,8 +161,11 @@ impl Args {
                     "no fixture's name has `{idle}`; for host tests, try `host::{idle}`"
                 ));
             }
+            // Pawl's own fixtures for the other architectures run only on request.
+            let is_broad = filters.is_empty() && self.exact.is_none() && self.arch.is_none();
             selection.filtered_out += keep(&mut all, |case| {
-                filters.is_empty() || filters.iter().any(|filter| case.name.contains(filter))
+                (filters.is_empty() || filters.iter().any(|filter| case.name.contains(filter)))
+                    && (case.kernel.arch.is_pc() || !(is_broad && workspace.is_pawl()))
             });
             selection.cases.extend(all);
         }
@@ -179,11 +188,15 @@ impl Args {
                 && self.exact.as_ref().is_none_or(|name| *name == case.name)
                 && !self.skip.iter().any(|filter| case.name.contains(filter))
                 && !(self.uniprocessor && case.needs_smp)
+                && self.arch.is_none_or(|arch| !case.names_arch || case.kernel.arch == arch)
         });
-        cases.iter_mut().for_each(|case| case.kernel.uniprocessor |= self.uniprocessor);
+        for Case { kernel, .. } in cases.iter_mut() {
+            kernel.uniprocessor |= self.uniprocessor;
+            kernel.arch = self.arch.unwrap_or(kernel.arch);
+        }
         suites.retain(|(suite, _)| !self.skip.iter().any(|name| name == suite.name()));
         if let Some(board) = &self.machine {
-            cases.iter_mut().for_each(|case| case.machine.board = board.clone());
+            cases.iter_mut().for_each(|case| case.machine.board = Some(board.clone()));
         }
         if suites.is_empty() && cases.is_empty() {
             return Err(bad_input!("no test matches"));

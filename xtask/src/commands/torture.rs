@@ -7,12 +7,14 @@ use anyhow::{Context as _, Result, ensure};
 use clap::ValueEnum;
 
 use super::Context;
+use crate::arch::Arch;
 use crate::bench::Search;
 use crate::builder::{Builder, Kernel};
 use crate::error::bad_input;
 use crate::host;
 use crate::qemu::{Ending, Guest, Machine, Options, Transcript};
 use crate::setup::Need;
+use crate::system::System;
 
 /// Stress locks, timers, interrupts, IPC, kills and restarts, and check their invariants
 #[derive(clap::Args)]
@@ -29,6 +31,9 @@ pub struct Args {
     /// QEMU's -smp value [default: 4, and 1 in the latency phase or with --uniprocessor]
     #[arg(long, value_name = "SPEC")]
     smp: Option<String>,
+    /// The architecture
+    #[arg(long, value_enum, default_value_t)]
+    arch: Arch,
     /// Build the kernel for one CPU
     #[arg(long)]
     uniprocessor: bool,
@@ -65,13 +70,12 @@ impl Args {
         if self.seeds.is_some() && !is_search {
             return Err(bad_input!("--seeds is only for --phase latency"));
         }
-        let mut builder = context.builder(&[Need::Qemu])?;
+        let mut builder = context.builder(self.arch, &[Need::Qemu(self.arch)])?;
         host::print(format_args!("seed {seed}"))?;
         if is_search {
             let (workspace, smp) = (&context.workspace, self.smp.as_deref().unwrap_or("1"));
             let seeds = self.seeds.unwrap_or(self.seconds).get();
-            return Search { workspace, builder, smp, uniprocessor: self.uniprocessor }
-                .run(seed, seeds);
+            return Search { workspace, builder, smp, kernel: self.kernel() }.run(seed, seeds);
         }
         for (index, &phase) in (0..).zip(phases) {
             let seconds = (self.seconds.get().saturating_add(index) / phases.len() as u32).max(1);
@@ -85,12 +89,16 @@ impl Args {
                     name.get_name(),
                     host::quote(self.smp()),
                     if self.icount { " --icount" } else { "" },
-                    if self.uniprocessor { " --uniprocessor" } else { "" }
+                    self.kernel().options()
                 ));
                 return Err(error);
             }
         }
         Ok(())
+    }
+
+    fn kernel(&self) -> Kernel {
+        Kernel::stock(self.arch, self.uniprocessor)
     }
 
     fn smp(&self) -> String {
@@ -111,12 +119,11 @@ impl Args {
     ) -> Result<()> {
         let (kernel, system, test) = match phase {
             Phase::Processes => {
-                let system =
-                    context.system(&context.workspace.pawl.join("tests/systems/torture.toml"))?;
-                (Kernel::default(), Some(system), "")
+                let system = System::of_tests(&context.workspace, "torture", self.arch)?;
+                (self.kernel(), Some(system), "")
             }
             _ => (
-                Kernel { checking: phase == Phase::Checking, ..Kernel::SELFTEST },
+                Kernel { checking: phase == Phase::Checking, ..self.kernel().selftest() },
                 None,
                 "test=torture ",
             ),
@@ -129,7 +136,6 @@ impl Args {
             cmdline: format!("{test}seconds={seconds} seed={seed}{replay}"),
             ..Machine::default()
         };
-        let kernel = Kernel { uniprocessor: self.uniprocessor, ..kernel };
         let media = builder.media(kernel, system.as_ref(), &machine)?;
         let timeout = Some(super::patience(Duration::from_secs(seconds.into()), self.icount));
         let mut guest = Guest::start(

@@ -36,7 +36,8 @@ impl Args {
         host::check_writable(&self.out)?;
         let machine = &mut self.machine;
         machine.cmdline = format!("trace={} {}", self.seconds.0.as_millis(), machine.cmdline);
-        let mut builder = context.builder(machine.needs())?;
+        let arch = self.software.kernel.arch;
+        let mut builder = context.builder(arch, &machine.needs(arch))?;
         let media = builder.media(self.software.kernel, system.as_ref(), machine)?;
 
         let timeout = Some(super::patience(self.seconds.0, machine.icount));

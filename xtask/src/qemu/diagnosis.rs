@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::registers::Registers;
 use super::{Ending, Guest, Sign};
 use crate::executable::Symbols;
 use crate::host;
@@ -42,7 +43,28 @@ impl Guest {
     /// Whether every CPU waits for an interrupt.
     pub(super) fn is_idle(&mut self) -> Result<bool> {
         let dump = self.monitor("info registers -a")?;
-        Ok(dump.split("CPU#").skip(1).all(|cpu| Registers(cpu).get("HLT") == Some(1)))
+        for (number, cpu) in Registers::all(self.arch, &dump).enumerate() {
+            if !self.is_halted(number, &cpu)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn is_halted(&mut self, number: usize, cpu: &Registers) -> Result<bool> {
+        cpu.is_halted().map_or_else(
+            || {
+                let before = self.words(number, "1wx", cpu.instruction().wrapping_sub(4))?;
+                Ok(before.first().is_some_and(|&instruction| cpu.is_wait(instruction)))
+            },
+            Ok,
+        )
+    }
+
+    /// Reads memory as a CPU sees it, in a format of the monitor's `x`. It is empty where that fails.
+    fn words(&mut self, cpu: usize, format: &str, address: u64) -> Result<Vec<u64>> {
+        let reply = self.monitor_on(cpu, &format!("x/{format} {address:#x}"))?;
+        Ok(reply.split_whitespace().skip(1).filter_map(hexadecimal).collect())
     }
 
     fn diagnose(&mut self, text: &mut String) -> Result<()> {
@@ -57,15 +79,15 @@ impl Guest {
         if matches!(self.ending(), Some(Ending::TimedOut(_) | Ending::Reset)) {
             self.monitor("stop")?;
             let dump = self.monitor("info registers -a")?;
-            for (number, cpu) in dump.split("CPU#").skip(1).map(Registers).enumerate() {
-                writeln!(text, "cpu {number}: {}", cpu.state())?;
+            for (number, cpu) in Registers::all(self.arch, &dump).enumerate() {
+                writeln!(text, "cpu {number}: {}", cpu.state(self.is_halted(number, &cpu)?))?;
                 let here = cpu.instruction();
                 if !cpu.is_in_kernel(here) {
-                    writeln!(text, "  {here:#018x} in a process")?;
+                    writeln!(text, "  {here:#018x} in {}", cpu.other_code())?;
                     continue;
                 }
                 describe(text, &symbols, here, false);
-                for caller in self.callers(number, cpu.get("RBP").unwrap_or_default())? {
+                for caller in self.callers(number, &cpu)? {
                     if cpu.is_in_kernel(caller) && !symbols.frames(caller).is_empty() {
                         describe(text, &symbols, caller, true);
                     }
@@ -83,9 +105,14 @@ impl Guest {
         // It is part of the diagnosis, and not of the guest's own output.
         self.serial = Box::new(io::sink());
         let start = self.transcript.len();
-        // A `T` in the console's scratch register tells the kernel what the NMI is for.
-        for command in [&format!("o /b 0x3ff {}", b'T'), "cont", "nmi"] {
-            self.monitor(command)?;
+        if self.arch.is_pc() {
+            // A `T` in the console's scratch register tells the kernel what the NMI is for.
+            for command in [&format!("o /b 0x3ff {}", b'T'), "cont", "nmi"] {
+                self.monitor(command)?;
+            }
+        } else {
+            self.request_table_through_stub()?;
+            self.monitor("cont")?;
         }
         let (mut length, mut give_up) = (start, Instant::now() + TABLE_PATIENCE);
         let last_chance = Instant::now() + 6 * TABLE_PATIENCE;
@@ -116,48 +143,16 @@ impl Guest {
     }
 
     /// The return addresses in a chain of frame pointers.
-    fn callers(&mut self, cpu: usize, mut frame: u64) -> Result<Vec<u64>> {
-        let mut callers = Vec::new();
+    fn callers(&mut self, number: usize, cpu: &Registers) -> Result<Vec<u64>> {
+        let (mut callers, mut frame) = (Vec::new(), cpu.frame_pointer());
         while frame != 0 && callers.len() < MAX_FRAMES {
-            let reply = self.monitor_on(cpu, &format!("x/2gx {frame:#x}"))?;
-            let words: Vec<_> = reply.split_whitespace().skip(1).filter_map(hexadecimal).collect();
-            let [outer, caller] = words[..] else { break };
+            let [outer, caller] = self.words(number, "2gx", cpu.record_of(frame))?[..] else {
+                break;
+            };
             callers.push(caller);
             frame = outer;
         }
         Ok(callers)
-    }
-}
-
-/// What `info registers` prints for one CPU.
-struct Registers<'a>(&'a str);
-
-impl Registers<'_> {
-    fn get(&self, name: &str) -> Option<u64> {
-        let value =
-            self.0.split_whitespace().find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
-        u64::from_str_radix(value?, 16).ok()
-    }
-
-    fn instruction(&self) -> u64 {
-        self.get("RIP").or(self.get("EIP")).unwrap_or_default()
-    }
-
-    /// Whether an address in this CPU's call stack is the kernel's. Programs lie at the same low
-    /// addresses as its boot code.
-    fn is_in_kernel(&self, address: u64) -> bool {
-        self.get("CPL") != Some(3) && address >> 63 == self.instruction() >> 63
-    }
-
-    fn state(&self) -> String {
-        const INTERRUPT_FLAG: u64 = 1 << 9;
-        let flags = self.get("RFL").or(self.get("EFL")).unwrap_or_default();
-        format!(
-            "{} in ring {}, interrupts {}",
-            if self.get("HLT") == Some(1) { "halted" } else { "running" },
-            self.get("CPL").unwrap_or_default(),
-            if flags & INTERRUPT_FLAG == 0 { "off" } else { "on" }
-        )
     }
 }
 
@@ -183,17 +178,6 @@ pub(super) fn describe(text: &mut String, symbols: &Symbols, address: u64, is_re
 
 #[cfg(test)]
 mod tests {
-    use super::Registers;
-
-    #[test]
-    fn a_program_gets_no_names_from_the_kernel() {
-        let (low, high) = (0x20_5689, 0xffff_ffff_8020_91f2);
-        assert!(!Registers("RIP=0000000000209220 CPL=3").is_in_kernel(low));
-        let in_system_call = Registers("RIP=ffffffff80211267 CPL=0");
-        assert!(in_system_call.is_in_kernel(high) && !in_system_call.is_in_kernel(low));
-        assert!(Registers("EIP=00200010 CPL=0").is_in_kernel(low));
-    }
-
     #[test]
     fn only_the_faulting_address_is_exact() {
         let panic =

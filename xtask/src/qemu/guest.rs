@@ -18,6 +18,7 @@ use super::backtrace::Backtraces;
 use super::child::Child;
 use super::monitor::{Message, Monitor};
 use super::{Machine, Media, Sign, Transcript};
+use crate::arch::Arch;
 use crate::error::bad_input;
 use crate::host;
 
@@ -83,6 +84,9 @@ pub struct Guest {
     qemu: Child,
     monitor: Monitor,
     pub(super) serial: Box<dyn Write>,
+    pub(super) arch: Arch,
+    /// Leads to QEMU's stub for debuggers, unless the user has that.
+    pub(super) stub: Option<UnixStream>,
     kernel: PathBuf,
     started: Instant,
     timeout: Option<Duration>,
@@ -111,6 +115,12 @@ impl Guest {
             );
             plumbing += " -gdb chardev:pawl-gdb";
         }
+        let has_stub = !media.arch.is_pc() && options.debugger.is_none();
+        let (stub, stubs_end) = has_stub.then(UnixStream::pair).transpose()?.unzip();
+        if let Some(end) = stubs_end.as_ref().map(AsRawFd::as_raw_fd) {
+            inherited.push(end);
+            plumbing += &format!(" -chardev socket,id={},fd={end}", super::stub::CHARDEV);
+        }
         let command = machine.command(media, &Vec::from_iter(plumbing.split(' ')))?;
         let mut guest = Self {
             transcript: Transcript::default(),
@@ -119,6 +129,8 @@ impl Guest {
             qemu: Child::spawn(command, inherited)?,
             monitor: Monitor::new(ours),
             serial: options.serial,
+            arch: media.arch,
+            stub,
             kernel: media.kernel.clone(),
             timeout: options.timeout,
             unsent: VecDeque::new(),
@@ -172,7 +184,12 @@ impl Guest {
         let stopped = match self.shutdown.as_deref() {
             Some("guest-reset" | "host-qmp-system-reset") => return Some(Ending::Reset),
             Some("guest-shutdown") => true,
-            _ => false,
+            // RISC-V's `virt` has a switch that ends QEMU itself.
+            _ => {
+                self.arch == Arch::Riscv64
+                    && self.shutdown.is_none()
+                    && self.exit.is_some_and(|it| it.success())
+            }
         };
         let is_over = stopped || saw(Sign::Halted) || saw(Sign::Stranded);
         if saw(Sign::Panic) && is_over {
@@ -266,10 +283,15 @@ impl Guest {
         deadline: Option<Instant>,
     ) -> Result<bool> {
         let is_alive = self.exit.is_none();
+        // Setting the serial port up empties it, except on a PC, whose kernel keeps what has been typed.
+        let is_listening = is_alive && (self.arch.is_pc() || self.transcript.has(Sign::Started));
         let [monitor, input, _, _, other] = host::poll(
             [
                 (is_alive.then(|| self.monitor.as_fd()), POLLIN),
-                ((is_alive && self.has_unsent_input()).then(|| self.qemu.input.as_fd()), POLLOUT),
+                (
+                    (is_listening && self.has_unsent_input()).then(|| self.qemu.input.as_fd()),
+                    POLLOUT,
+                ),
                 (self.qemu.output.as_ref().map(AsFd::as_fd), POLLIN),
                 (self.qemu.errors.as_ref().map(AsFd::as_fd), POLLIN),
                 (other, POLLIN),

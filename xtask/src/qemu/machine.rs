@@ -8,13 +8,15 @@ use std::process::Command;
 use anyhow::Result;
 use serde::Deserialize;
 
-use crate::setup::{self, Need, QEMU};
+use crate::arch::Arch;
+use crate::error::bad_input;
+use crate::setup::{self, Need};
 
 /// How the kernel gets into memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Boot {
-    /// QEMU loads it, through PVH
+    /// QEMU loads it, on a PC through PVH
     Direct,
     /// GRUB loads it from a CD, under SeaBIOS
     Bios,
@@ -34,8 +36,12 @@ impl fmt::Display for Boot {
 
 /// The files that a machine boots.
 pub struct Media {
+    /// What they are built for.
+    pub arch: Arch,
     /// The kernel, with its debug information.
     pub kernel: PathBuf,
+    /// The kernel as a flat image, for a board with a device tree.
+    pub flat: Option<PathBuf>,
     /// The system image.
     pub image: Option<PathBuf>,
     /// A CD that has both, unless the boot is direct.
@@ -53,12 +59,12 @@ pub struct Machine {
     /// The machine's memory, such as 64M or 6G
     #[arg(long, value_name = "SIZE", default_value_t = Self::default().memory)]
     pub memory: String,
-    /// QEMU's CPU model
-    #[arg(long, value_name = "MODEL", default_value_t = Self::default().cpu)]
-    pub cpu: String,
-    /// QEMU's machine type: q35, pc or microvm
-    #[arg(long = "machine", value_name = "TYPE", default_value_t = Self::default().board)]
-    pub board: String,
+    /// QEMU's CPU model [default: max, or the board's own]
+    #[arg(long, value_name = "MODEL")]
+    pub cpu: Option<String>,
+    /// QEMU's machine type [default: q35, or virt on the other architectures]
+    #[arg(long = "machine", value_name = "TYPE")]
+    pub board: Option<String>,
     /// How the kernel gets into memory
     #[arg(long, value_enum, default_value_t = Self::default().boot)]
     pub boot: Boot,
@@ -78,8 +84,8 @@ impl Default for Machine {
         Self {
             smp: "4".into(),
             memory: "256M".into(),
-            cpu: "max".into(),
-            board: "q35".into(),
+            cpu: None,
+            board: None,
             boot: Boot::Direct,
             cmdline: String::new(),
             icount: false,
@@ -90,12 +96,23 @@ impl Default for Machine {
 
 impl Machine {
     /// The tools that it takes to boot this machine.
-    pub fn needs(&self) -> &'static [Need] {
-        match self.boot {
-            Boot::Direct => &[Need::Qemu],
-            Boot::Bios => &[Need::Qemu, Need::Grub],
-            Boot::Uefi => &[Need::Qemu, Need::Grub, Need::Ovmf],
+    pub fn needs(&self, arch: Arch) -> Vec<Need> {
+        let for_boot: &[_] = match self.boot {
+            Boot::Bios if arch.is_pc() => &[Need::Grub],
+            Boot::Uefi if arch.is_pc() => &[Need::Grub, Need::Ovmf],
+            _ => &[],
+        };
+        [&[Need::Qemu(arch)], for_boot].concat()
+    }
+
+    /// Refuses a way to boot that `arch` lacks.
+    pub fn check_boot(&self, arch: Arch) -> Result<()> {
+        if self.boot != Boot::Direct && !arch.is_pc() {
+            return Err(bad_input!(
+                "only x86_64 boots from a CD: on {arch} QEMU loads the kernel itself"
+            ));
         }
+        Ok(())
     }
 
     /// Whether each number in its `-smp` value is 1.
@@ -112,10 +129,15 @@ impl Machine {
     /// QEMU, stopped before the first instruction, with the serial line on its standard streams.
     /// `plumbing` goes before the user's own arguments.
     pub(super) fn command(&self, media: &Media, plumbing: &[&str]) -> Result<Command> {
-        let mut qemu = Command::new(QEMU);
+        let mut qemu = Command::new(media.arch.qemu());
+        let board = self.board.as_deref().unwrap_or(media.arch.default_board());
         // QEMU's M and G are binary already, and it refuses the spelling that system.toml has.
         let memory = self.memory.replace("iB", "").replace(' ', "");
-        qemu.args(["-M", &self.board, "-cpu", &self.cpu, "-smp", &self.smp, "-m", &memory]);
+        qemu.args(["-M", board]);
+        if let Some(model) = self.cpu.as_deref().or(media.arch.default_cpu(board)) {
+            qemu.args(["-cpu", model]);
+        }
+        qemu.args(["-smp", &self.smp, "-m", &memory]);
         qemu.args(["-display", "none", "-monitor", "none", "-S"]);
         qemu.args([
             "-chardev",
@@ -131,8 +153,7 @@ impl Machine {
         if self.icount {
             qemu.args(["-icount", "shift=0,sleep=off", "-seed", "1"]);
             qemu.args(["-rtc", "base=2026-01-01T00:00:00,clock=vm"]);
-        } else if !self.has_option(&["accel", "enable-kvm", "icount"])
-            && !self.board.contains("accel=")
+        } else if !self.has_option(&["accel", "enable-kvm", "icount"]) && !board.contains("accel=")
         {
             qemu.args(["-accel", "tcg,thread=multi"]);
         }
@@ -142,7 +163,11 @@ impl Machine {
                 qemu.arg("-bios").arg(setup::ovmf()?);
             }
         } else {
-            qemu.arg("-kernel").arg(&media.kernel).args(["-append", &self.cmdline]);
+            qemu.arg("-kernel").arg(media.flat.as_ref().unwrap_or(&media.kernel));
+            // QEMU would move the clock of an idle RISC-V machine to the end of time, and hang there.
+            let needs_heartbeat = self.icount && media.arch == Arch::Riscv64;
+            qemu.arg("-append")
+                .arg(self.cmdline.clone() + if needs_heartbeat { " heartbeat=1" } else { "" });
             if let Some(image) = &media.image {
                 qemu.arg("-initrd").arg(image);
             }
@@ -159,8 +184,14 @@ mod tests {
 
     #[test]
     fn the_guest_has_no_network_unless_the_user_asks() {
-        let media =
-            Media { kernel: "kernel.elf".into(), image: None, iso: None, programs: [].into() };
+        let media = Media {
+            arch: Arch::X86_64,
+            kernel: "kernel.elf".into(),
+            flat: None,
+            image: None,
+            iso: None,
+            programs: [].into(),
+        };
         let line = |extra: &[&str]| {
             let machine =
                 Machine { extra: extra.iter().map(Into::into).collect(), ..Machine::default() };

@@ -8,6 +8,8 @@ mod guest;
 mod machine;
 mod monitor;
 mod plain;
+mod registers;
+mod stub;
 mod terminal;
 mod transcript;
 

@@ -8,6 +8,7 @@ use std::{env, mem, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::Float;
+use crate::arch::Arch;
 use crate::executable::{c_floats, linux_calls};
 use crate::host;
 
@@ -20,6 +21,8 @@ const NO_STD: &str = "Pawl has no `std`: most crates do without it if you give t
     `default-features = false` in Cargo.toml";
 const NO_LIBC: &str = "Pawl has no C library beyond `memcpy`, `memmove`, `memset`, `memcmp`, `strlen` \
     and the runtime's feature `malloc`: define the other functions in your program";
+const NO_C_COMPILER: &str = "a crate needs a C compiler: install `gcc`, or for another architecture \
+    `gcc-riscv64-linux-gnu` or `gcc-aarch64-linux-gnu`";
 
 /// The runtime's features, and how the names of the symbols that each supplies begin.
 const FEATURES: [(&str, &[&str]); 3] = [
@@ -31,7 +34,7 @@ const MALLOC: [&str; 5] = ["malloc", "calloc", "realloc", "aligned_alloc", "free
 
 /// Runs a build for the guest, and returns its standard output. Its messages pass through, and the
 /// error says what to do about those that are known.
-pub fn build(cargo: &mut Command, float: Float) -> Result<Vec<u8>> {
+pub fn build(cargo: &mut Command, arch: Arch, float: Float) -> Result<Vec<u8>> {
     keep_terminal_style(cargo);
     let spawned = cargo.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
     let mut child = spawned.with_context(|| host::cannot_start(cargo))?;
@@ -48,7 +51,7 @@ pub fn build(cargo: &mut Command, float: Float) -> Result<Vec<u8>> {
         child.wait_with_output()
     })?;
     if !output.status.success() {
-        let advice = for_failure(&String::from_utf8_lossy(&messages), float);
+        let advice = for_failure(&String::from_utf8_lossy(&messages), arch.poses_as_linux(float));
         bail!(
             "the build failed{}",
             String::from_iter(advice.iter().flat_map(|it| ["\nhelp: ", it]))
@@ -78,11 +81,8 @@ fn keep_terminal_style(cargo: &mut Command) {
     }
 }
 
-fn for_failure(messages: &str, float: Float) -> BTreeSet<String> {
-    let no_libc: &[&str] = match float {
-        Float::Software => &[NO_LIBC],
-        Float::Hardware => &[NO_LIBC, NOT_LINUX],
-    };
+fn for_failure(messages: &str, poses_as_linux: bool) -> BTreeSet<String> {
+    let no_libc: &[&str] = if poses_as_linux { &[NO_LIBC, NOT_LINUX] } else { &[NO_LIBC] };
     let mut advice = BTreeSet::new();
     let undefined = messages.split("undefined symbol: ").skip(1);
     for symbol in undefined.filter_map(|rest| rest.split(char::is_whitespace).next()) {
@@ -98,20 +98,25 @@ fn for_failure(messages: &str, float: Float) -> BTreeSet<String> {
     for (sign, texts) in [
         ("unable to find library -l", no_libc),
         ("with SSE disabled", &[SOFTWARE_FLOAT]),
+        ("is incompatible with the use of floating-point types", &[SOFTWARE_FLOAT]),
+        ("failed to find tool", &[NO_C_COMPILER]),
         ("can't find crate for `std`", &[NO_STD]),
     ] {
         advice.extend(texts.iter().filter(|_| messages.contains(sign)).map(|&text| text.into()));
     }
     // `std` has a panic handler of its own.
-    if float == Float::Hardware && messages.contains("duplicate lang item") {
+    if poses_as_linux && messages.contains("duplicate lang item") {
         advice.insert(NOT_LINUX.into());
     }
     advice
 }
 
 /// Refuses an executable that has linked, but would go wrong without a word.
-pub fn check(name: &str, file: &[u8], float: Float) -> Result<()> {
+pub fn check(name: &str, file: &[u8], arch: Arch, float: Float) -> Result<()> {
     let (found, fault, advice) = match float {
+        // Rust and C have the same ABI for software floating point there.
+        Float::Software if arch == Arch::Riscv64 => return Ok(()),
+        Float::Hardware if !arch.poses_as_linux(float) => return Ok(()),
         Float::Software => (c_floats::find(file), "passes floating point to C", SOFTWARE_FLOAT),
         Float::Hardware => (linux_calls::find(file), "makes Linux's system calls", NOT_LINUX),
     };
@@ -122,18 +127,15 @@ pub fn check(name: &str, file: &[u8], float: Float) -> Result<()> {
 
 #[test]
 fn each_missing_symbol_leads_to_its_feature() {
-    let advice = |symbols: &[&str], float| {
+    let advice = |symbols: &[&str], poses_as_linux| {
         let lines =
             symbols.iter().map(|name| format!("lld: error: undefined symbol: {name}\n>>> "));
-        Vec::from_iter(for_failure(&String::from_iter(lines), float))
+        Vec::from_iter(for_failure(&String::from_iter(lines), poses_as_linux))
     };
     let enable = |name| format!("enable the feature `{name}` of `pawl` in Cargo.toml");
     let symbols = ["free", "_embassy_time_now", "__pender", "_critical_section_1_0_acquire"];
-    assert_eq!(
-        advice(&symbols, Float::Hardware),
-        ["async", "critical-section", "malloc"].map(enable)
-    );
-    assert_eq!(advice(&["freeaddrinfo"], Float::Software), [NO_LIBC]);
-    assert_eq!(advice(&["getpid"], Float::Hardware), [NO_LIBC, NOT_LINUX]);
-    assert!(for_failure("error[E0308]: mismatched types", Float::Hardware).is_empty());
+    assert_eq!(advice(&symbols, true), ["async", "critical-section", "malloc"].map(enable));
+    assert_eq!(advice(&["freeaddrinfo"], false), [NO_LIBC]);
+    assert_eq!(advice(&["getpid"], true), [NO_LIBC, NOT_LINUX]);
+    assert!(for_failure("error[E0308]: mismatched types", true).is_empty());
 }

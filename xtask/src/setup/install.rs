@@ -7,7 +7,6 @@ use std::{env, slice};
 use anyhow::{Result, bail, ensure};
 
 use super::Need;
-use super::toolchain::BARE_METAL;
 use crate::host;
 
 /// Installs `missing`, with the user's consent, which `yes` gives in advance.
@@ -74,7 +73,8 @@ struct Plan {
     packages: Vec<&'static str>,
     /// The packages that apt would remove to make room for them.
     removals: Vec<String>,
-    rustup: bool,
+    /// What rustup is to add.
+    targets: Vec<&'static str>,
 }
 
 impl Plan {
@@ -82,9 +82,14 @@ impl Plan {
         let mut plan = Self::default();
         for &need in missing {
             if apt_may_have(need.debian_packages()) {
-                plan.packages.extend(need.debian_packages());
-            } else if need == Need::Compiler && host::which("rustup").is_some() {
-                plan.rustup = true;
+                // One compiler serves all architectures.
+                if !plan.packages.contains(&need.debian_packages()[0]) {
+                    plan.packages.extend(need.debian_packages());
+                }
+            } else if let Need::Compiler(arch) = need
+                && host::which("rustup").is_some()
+            {
+                plan.targets.extend(arch.bare_metal_targets());
             } else {
                 bail!("install {}: no known package manager here has it", need.description());
             }
@@ -101,9 +106,9 @@ impl Plan {
             commands
                 .push(apt_get(&[&["install", "--yes", NO_EXTRAS], &self.packages[..]].concat()));
         }
-        if self.rustup {
+        if !self.targets.is_empty() {
             let mut rustup = Command::new("rustup");
-            rustup.args(["target", "add", BARE_METAL]).stdin(Stdio::null());
+            rustup.args(["target", "add"]).args(&self.targets).stdin(Stdio::null());
             commands.push(rustup);
         }
         commands

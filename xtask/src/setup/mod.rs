@@ -11,18 +11,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 pub use toolchain::{Float, Toolchain, host_cargo};
 
+use crate::arch::Arch;
 use crate::host;
-
-/// The emulator.
-pub const QEMU: &str = "qemu-system-x86_64";
 
 /// Something that a command needs from the machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
     /// The emulator.
-    Qemu,
+    Qemu(Arch),
     /// A Rust compiler that builds for bare metal.
-    Compiler,
+    Compiler(Arch),
+    /// A C compiler that builds for another architecture than a PC's.
+    CrossCompiler(Arch),
     /// What it takes to make a bootable CD image.
     Grub,
     /// UEFI firmware for the emulator.
@@ -32,26 +32,37 @@ pub enum Need {
 impl Need {
     fn is_met(self) -> bool {
         match self {
-            Self::Qemu => host::which(QEMU).is_some(),
-            Self::Compiler => toolchain::is_installed(),
+            Self::Qemu(arch) => host::which(&arch.qemu()).is_some(),
+            Self::Compiler(arch) => toolchain::is_installed(arch),
+            Self::CrossCompiler(arch) => c_compiler::is_installed(arch),
             Self::Grub => grub_mkrescue().is_ok(),
             Self::Ovmf => ovmf().is_ok(),
         }
     }
 
-    fn description(self) -> &'static str {
+    fn description(self) -> String {
         match self {
-            Self::Qemu => "QEMU (qemu-system-x86_64)",
-            Self::Compiler => "Rust's x86_64-unknown-none target",
-            Self::Grub => "GRUB for BIOS and UEFI, with xorriso and mtools",
-            Self::Ovmf => "the OVMF firmware",
+            Self::Qemu(arch) => format!("QEMU ({})", arch.qemu()),
+            Self::Compiler(arch) => format!("Rust's {} target", arch.target(Float::Software)),
+            Self::CrossCompiler(arch) => format!("a C compiler for {arch}"),
+            Self::Grub => "GRUB for BIOS and UEFI, with xorriso and mtools".into(),
+            Self::Ovmf => "the OVMF firmware".into(),
         }
     }
 
     fn debian_packages(self) -> &'static [&'static str] {
         match self {
-            Self::Qemu => &["qemu-system-x86"],
-            Self::Compiler => &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"],
+            Self::Qemu(Arch::X86_64) => &["qemu-system-x86"],
+            Self::Qemu(Arch::Riscv64) => &["qemu-system-misc"],
+            Self::Qemu(Arch::Aarch64) => &["qemu-system-arm"],
+            Self::CrossCompiler(Arch::X86_64) => &["gcc"],
+            Self::CrossCompiler(Arch::Riscv64) => {
+                &["gcc-riscv64-linux-gnu", "libc6-dev-riscv64-cross"]
+            }
+            Self::CrossCompiler(Arch::Aarch64) => {
+                &["gcc-aarch64-linux-gnu", "libc6-dev-arm64-cross"]
+            }
+            Self::Compiler(_) => &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"],
             Self::Grub => {
                 &["grub-common", "grub-pc-bin", "grub-efi-amd64-bin", "xorriso", "mtools"]
             }

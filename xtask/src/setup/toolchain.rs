@@ -8,13 +8,9 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 
 use super::{c_compiler, sysroot};
+use crate::arch::Arch;
 use crate::host;
 
-/// The target of the kernel and of most programs.
-pub const BARE_METAL: &str = "x86_64-unknown-none";
-/// Stable Rust has no bare-metal x86-64 target with hardware floating point. This one's `core` and
-/// `alloc` need no operating system either, so they can be linked into a freestanding program.
-const HARDWARE_FLOAT: &str = "x86_64-unknown-linux-gnu";
 /// The linker that rustup's toolchains come with.
 const BUNDLED_LINKER: &str = "rust-lld";
 
@@ -30,6 +26,7 @@ pub enum Float {
 
 /// A compiler that is ready to build for the guest.
 pub struct Toolchain {
+    arch: Arch,
     /// `None` if the user's own compiler has the target.
     packaged: Option<Packaged>,
     linker: PathBuf,
@@ -38,29 +35,34 @@ pub struct Toolchain {
 /// A distribution's compiler, completed with a sysroot.
 struct Packaged {
     tools: PathBuf,
-    sysroot: PathBuf,
+    version: String,
 }
 
 impl Toolchain {
-    /// Finds the compiler, and builds its sysroot if it needs one and has none yet.
-    pub fn prepare() -> Result<Self> {
-        if has_bare_metal_target() {
+    /// Finds the compiler for `arch`.
+    pub fn find(arch: Arch) -> Result<Self> {
+        if has_targets(arch) {
             // Without a linker, Cargo can still check code and build libraries.
             let linker = linker().unwrap_or_else(|error| {
                 host::note(format_args!("warning: {error}"));
                 BUNDLED_LINKER.into()
             });
-            return Ok(Self { packaged: None, linker });
+            return Ok(Self { arch, packaged: None, linker });
         }
-        let (tools, version) = packaged_compiler()
-            .with_context(|| format!("no compiler here builds for {BARE_METAL}"))?;
-        let (linker, sysroot) = (linker()?, sysroot::cached(&tools, &version)?);
-        Ok(Self { packaged: Some(Packaged { tools, sysroot }), linker })
+        let (tools, version) = packaged_compiler().with_context(|| {
+            format!("no compiler here builds for {}", arch.target(Float::Software))
+        })?;
+        Ok(Self { arch, packaged: Some(Packaged { tools, version }), linker: linker()? })
+    }
+
+    /// What it builds for.
+    pub fn arch(&self) -> Arch {
+        self.arch
     }
 
     /// `cargo SUBCOMMAND` for guest code, with its products below `target`. The caller adds the
-    /// profile.
-    pub fn cargo(&self, subcommand: &str, float: Float, target: &Path) -> Command {
+    /// profile. If the compiler needs a sysroot and has none yet, this builds it.
+    pub fn cargo(&self, subcommand: &str, float: Float, target: &Path) -> Result<Command> {
         let mut flags: Vec<OsString> =
             vec!["-Crelocation-model=static".into(), "-Cforce-frame-pointers=yes".into()];
         let mut doc_flags: Vec<OsString> = vec!["-Dwarnings".into()];
@@ -71,22 +73,18 @@ impl Toolchain {
         flags.push(joined("-Clinker=", &self.linker));
         // The `getrandom` crate then asks the runtime, also where the target is Linux's.
         flags.push(r#"--cfg=getrandom_backend="custom""#.into());
-        let (triple, folder) = match float {
-            Float::Software => {
-                let sysroot = self.packaged.as_ref().map(|own| joined("--sysroot=", &own.sysroot));
-                flags.extend(sysroot.clone());
-                doc_flags.extend(sysroot);
-                (BARE_METAL, "guest")
-            }
-            Float::Hardware => {
-                // Calling the linker itself, and not a C compiler, leaves out libc and start files.
-                flags.extend(
-                    ["-Clinker-flavor=ld.lld", "--cfg=pawl_hardware_float"].map(Into::into),
-                );
-                (HARDWARE_FLOAT, "guest-float")
-            }
-        };
-        c_compiler::configure(&mut command, subcommand, triple, float);
+        flags.extend((float == Float::Hardware).then(|| "--cfg=pawl_hardware_float".into()));
+        let triple = self.arch.target(float);
+        if self.arch.poses_as_linux(float) {
+            // Calling the linker itself, and not a C compiler, leaves out libc and start files.
+            flags.push("-Clinker-flavor=ld.lld".into());
+        } else if let Some(Packaged { tools, version }) = &self.packaged {
+            let sysroot = joined("--sysroot=", &sysroot::cached(tools, version, triple)?);
+            flags.push(sysroot.clone());
+            doc_flags.push(sysroot);
+        }
+        let folder = if float == Float::Software { "guest" } else { "guest-float" };
+        c_compiler::configure(&mut command, subcommand, self.arch, float, target)?;
         command
             .arg(subcommand)
             .stdin(Stdio::null())
@@ -96,7 +94,7 @@ impl Toolchain {
             .env("CARGO_ENCODED_RUSTDOCFLAGS", doc_flags.join("\x1f".as_ref()))
             // It would let nightly features slip in.
             .env_remove("RUSTC_BOOTSTRAP");
-        command
+        Ok(command)
     }
 }
 
@@ -127,9 +125,9 @@ pub fn host_cargo() -> Command {
     command
 }
 
-/// Whether [`Toolchain::prepare`] will find a compiler.
-pub(super) fn is_installed() -> bool {
-    has_bare_metal_target() || packaged_compiler().is_some()
+/// Whether [`Toolchain::find`] will find a compiler.
+pub(super) fn is_installed(arch: Arch) -> bool {
+    has_targets(arch) || packaged_compiler().is_some()
 }
 
 /// The folder where the user's compiler keeps the libraries of a target, or else of the host.
@@ -139,9 +137,11 @@ fn target_libdir(target: Option<&str>) -> Result<PathBuf> {
     Ok(host::output(&mut rustc)?.trim_end().into())
 }
 
-fn has_bare_metal_target() -> bool {
-    let files = target_libdir(Some(BARE_METAL)).and_then(|folder| host::files_below(&folder));
-    files.is_ok_and(|files| !files.is_empty())
+fn has_targets(arch: Arch) -> bool {
+    arch.bare_metal_targets().all(|target| {
+        let files = target_libdir(Some(target)).and_then(|folder| host::files_below(&folder));
+        files.is_ok_and(|files| !files.is_empty())
+    })
 }
 
 /// The folder and version of a compiler in `PATH` that is recent enough and has the source of the

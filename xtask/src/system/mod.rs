@@ -12,11 +12,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use pawl_abi::image::{self, Image, Invalid, Manifest, Problem};
+use pawl_abi::image::{self, Grant, Image, Invalid, Line, Manifest, Problem};
 use schema::{Name, Table};
 
+use crate::arch::Arch;
 use crate::document::Document;
 use crate::setup::Float;
+use crate::workspace::Workspace;
 
 /// A valid description of a system, whose programs are yet to be built.
 pub struct System {
@@ -61,6 +63,17 @@ impl System {
         Ok(system)
     }
 
+    /// One of the systems with which Pawl measures and stresses itself. It has grants for the devices of
+    /// every board, and keeps those that `arch` can have.
+    pub fn of_tests(workspace: &Workspace, name: &str, arch: Arch) -> Result<Self> {
+        let path = workspace.pawl.join(format!("tests/systems/{name}.toml"));
+        let mut system = Self::load(&path, &workspace.stock_system())?;
+        for process in system.processes.iter_mut().filter(|_| !arch.is_pc()) {
+            process.keys.drop_pc_grants();
+        }
+        Ok(system)
+    }
+
     /// The program of each process, in order.
     pub fn programs(&self) -> impl Iterator<Item = Program<'_>> {
         self.processes.iter().map(|Declared { document, name, keys }| Program {
@@ -71,6 +84,26 @@ impl System {
             bin: keys.bin.as_ref().map(|bin| bin.get_ref().as_str()),
             float: keys.float(),
         })
+    }
+
+    /// Refuses a grant that no board of `arch` can have.
+    pub fn check_grants(&self, arch: Arch) -> Result<()> {
+        // An adjustment comes first, since the stock process has a copy of it with the other file's name.
+        let tables = self.adjustments.iter().chain(&self.processes).filter(|_| !arch.is_pc());
+        for Declared { document, name, keys } in tables {
+            for (span, grant) in keys.grants() {
+                let (what, cure) = match grant {
+                    Grant::Ports { .. } => ("I/O ports", "grant the device's registers as `mmio`"),
+                    Grant::Interrupt { line: Line::Isa(_), .. } => {
+                        ("ISA lines", "name the line by its `gsi`")
+                    }
+                    _ => continue,
+                };
+                let cause = format!("`{name}`: `{}`: {arch} has no {what}: {cure}", grant.name());
+                return Err(document.error(span, cause));
+            }
+        }
+        Ok(())
     }
 
     /// Packs the system with an executable for each of [`Self::programs`].

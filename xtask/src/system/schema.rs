@@ -158,6 +158,11 @@ impl Process {
         }
     }
 
+    pub fn drop_pc_grants(&mut self) {
+        self.ports.clear();
+        self.interrupts.retain(|_, interrupt| !matches!(interrupt.line, Line::Isa(_)));
+    }
+
     /// The process as the image describes it.
     pub fn describe<'a>(&'a self, name: &'a str, program: u32) -> image::Process<'a> {
         let priority = self.priority.map_or(DEFAULT_PRIORITY, |level| level.0);

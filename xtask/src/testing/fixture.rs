@@ -9,6 +9,7 @@ use anyhow::Result;
 use serde::Deserialize;
 use toml::Spanned;
 
+use crate::arch::Arch;
 use crate::builder::{Kernel, KernelKind};
 use crate::document::Document;
 use crate::host;
@@ -32,6 +33,8 @@ pub struct Case {
     pub kernel: Kernel,
     /// Whether the fixture asks for several CPUs or for the SMP kernel.
     pub needs_smp: bool,
+    /// Whether the fixture names the architecture. Otherwise it runs on any.
+    pub names_arch: bool,
 }
 
 /// What all tests of a file share.
@@ -87,6 +90,7 @@ struct File {
     image: Option<Damage>,
     #[serde(default)]
     kernel: KernelKind,
+    arch: Option<OneOrMore<Arch>>,
     checking: Option<OneOrMore<bool>>,
     uniprocessor: Option<OneOrMore<bool>>,
     smp: Option<Spanned<OneOrMore<Word>>>,
@@ -132,6 +136,7 @@ pub fn load(path: &Path) -> Result<Vec<Case>> {
         },
         kernel: Kernel { kind: file.kernel, ..Kernel::default() },
         needs_smp: false,
+        names_arch: file.arch.is_some(),
     }];
     if let Some(smp) = &file.smp
         && smp.get_ref().0.iter().any(|spec| spec.0.parse::<f64>().is_ok_and(|count| count < 1.0))
@@ -139,9 +144,10 @@ pub fn load(path: &Path) -> Result<Vec<Case>> {
         return Err(document.error(smp.span(), "a machine needs at least one CPU"));
     }
     let (smp, all) = (file.smp.map(Spanned::into_inner), &mut cases);
-    vary(all, "machine", file.machine, |case, board| case.machine.board = board.clone());
+    vary(all, "arch", file.arch, |case, &arch| case.kernel.arch = arch);
+    vary(all, "machine", file.machine, |case, board| case.machine.board = Some(board.clone()));
     vary(all, "boot", file.boot, |case, &boot| case.machine.boot = boot);
-    vary(all, "cpu", file.cpu, |case, model| case.machine.cpu = model.clone());
+    vary(all, "cpu", file.cpu, |case, model| case.machine.cpu = Some(model.clone()));
     vary(all, "memory", file.memory, |case, size| case.machine.memory = size.0.clone());
     vary(all, "smp", smp, |case, spec| {
         case.machine.smp = spec.0.clone();

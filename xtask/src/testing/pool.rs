@@ -53,22 +53,23 @@ impl<'a> Prepared<'a> {
     /// Builds everything now, so that no compiler competes with a running test.
     pub fn build(&mut self, builder: &mut Builder) -> Result<()> {
         let mut images = BTreeMap::new();
-        for checking in [false, true] {
-            let cases = self.cases.iter().filter(|case| case.kernel.checking == checking);
+        for kernel in BTreeSet::from_iter(self.cases.iter().map(|case| case.kernel.for_programs()))
+        {
+            let cases = self.cases.iter().filter(|case| case.kernel.for_programs() == kernel);
             let paths =
                 BTreeSet::from_iter(cases.filter_map(|case| system_of(case, self.workspace)));
-            builder.prepare(paths.iter().filter_map(|path| self.systems.get(path)), checking)?;
+            builder.prepare(paths.iter().filter_map(|path| self.systems.get(path)), kernel)?;
             for path in paths {
                 let image = match self.systems.get(&path) {
-                    Some(system) => builder.image(system, checking)?,
+                    Some(system) => builder.image(system, kernel)?,
                     None => self.stored[&path].clone(),
                 };
-                images.insert((path, checking), image);
+                images.insert((path, kernel), image);
             }
         }
         for case in &self.cases {
             let path = system_of(case, self.workspace);
-            let mut image = path.map(|path| images[&(path, case.kernel.checking)].clone());
+            let mut image = path.map(|path| images[&(path, case.kernel.for_programs())].clone());
             if let Some(bytes) = &mut image {
                 let middle = bytes.len() / 2;
                 match case.fixture.damage {
@@ -143,14 +144,12 @@ impl<'a> Prepared<'a> {
     /// The command that runs this test alone.
     fn command(&self, case: &Case) -> String {
         let (file, name) = (host::quote(host::shown(&case.fixture.path)), host::quote(&case.name));
-        let board = &case.machine.board;
-        let board = (*board != crate::qemu::Machine::default().board)
-            .then(|| format!(" --machine {}", host::quote(board)));
+        let board = case.machine.board.as_ref().map(|it| format!(" --machine {}", host::quote(it)));
         format!(
             "{} test {file} --exact {name}{}{}",
             self.workspace.invocation(),
             board.unwrap_or_default(),
-            if case.kernel.uniprocessor { " --uniprocessor" } else { "" }
+            case.kernel.options()
         )
     }
 }

@@ -10,8 +10,9 @@ use spin::Once;
 use x86::io::{inb, inl, inw, outb, outl, outw};
 
 use super::firmware::{self, Firmware};
-use super::{lapic, paging};
-use crate::base::Access;
+use super::lapic;
+use crate::arch::paging;
+use crate::base::{Access, Location};
 
 const UART: u16 = *Device::Console.ports().start();
 const UART_INTERRUPTS: u16 = UART + 1;
@@ -130,7 +131,7 @@ pub(super) fn init(firmware: &Firmware) {
         has_rtc: rtc_status != u8::MAX,
         is_emulated: is_emulated(),
         sleep_control: sleep_control.map(|register| register as usize),
-        limit: paging::physical_limit(),
+        limit: super::mmu::physical_limit(),
         local_apic: lapic::address(),
     });
     if board.pci == Some(PciWiring::Unknown) {
@@ -180,14 +181,16 @@ pub fn century_register() -> Option<u8> {
     firmware::get().fadt.century
 }
 
-/// Whether the board has the device.
-pub fn has_device(device: Device) -> bool {
-    BOARD.get().is_some_and(|board| match device {
-        Device::Console => board.has_console,
-        Device::Rtc => board.has_rtc,
-        Device::Pci => board.pci.is_some(),
+/// Where the device is, if the board has it.
+pub fn find(device: Device) -> Option<Location> {
+    let is_present = match device {
+        Device::Console => BOARD.get()?.has_console,
+        Device::Rtc => BOARD.get()?.has_rtc,
+        Device::Pci => BOARD.get()?.pci.is_some(),
         _ => false,
-    })
+    };
+    let wiring = device.isa_irq().and_then(super::ioapic::isa_line);
+    is_present.then_some(Location { memory: None, wiring })
 }
 
 /// Whether any of these physical addresses is one that no driver may have, RAM apart: an interrupt

@@ -7,7 +7,7 @@ use x86::io::{inb, inl, outb};
 
 use super::firmware::Firmware;
 use super::lapic::Register;
-use super::paging;
+use crate::arch::paging;
 use crate::base::{Access, ram};
 
 // Written before any other CPU starts, so `Relaxed` pairs with nothing.

@@ -16,19 +16,19 @@ use x86::msr::{IA32_GS_BASE, IA32_KERNEL_GSBASE, wrmsr};
 use super::lapic;
 
 #[repr(C, align(64))]
-pub(super) struct Local {
+pub struct Local {
     // Only their CPU uses the cells.
     counter: UnsafeCell<u32>,
     index: UnsafeCell<u32>,
     current: UnsafeCell<*const ()>,
     user_stack: UnsafeCell<u64>,
-    pub tss: UnsafeCell<TaskStateSegment>,
-    pub gdt: UnsafeCell<[u64; 7]>,
+    pub(super) tss: UnsafeCell<TaskStateSegment>,
+    pub(super) gdt: UnsafeCell<[u64; 7]>,
     /// The page table in CR3.
     pub root: AtomicU64,
     /// The page table that the CPU is reading besides, or 0.
     pub walked: AtomicU64,
-    pub apic_id: AtomicU8,
+    pub(super) apic_id: AtomicU8,
 }
 
 // SAFETY: other CPUs touch only the atomics.
@@ -44,7 +44,7 @@ pub(super) const ROOT: usize = offset_of!(Local, root);
 static LOCALS: [Local; CPUS] = unsafe { core::mem::zeroed() };
 static SPIN_LIMIT: AtomicU32 = AtomicU32::new(0);
 
-pub(super) fn local(cpu: CpuId) -> &'static Local {
+pub fn local(cpu: CpuId) -> &'static Local {
     &LOCALS[cpu_slot(cpu)]
 }
 
@@ -211,6 +211,13 @@ pub fn halt_forever() -> ! {
         // SAFETY: nothing runs afterwards.
         unsafe { asm!("cli", "hlt", options(nomem, nostack)) };
     }
+}
+
+/// One step of a loop that waits for another CPU. An emulator that runs the CPUs in turn must take it
+/// as a sign to go on to the next.
+#[inline(always)]
+pub fn relax() {
+    core::hint::spin_loop();
 }
 
 /// How often to poll a spinlock before halting.

@@ -4,7 +4,7 @@ pub use pawl_firmware::Firmware;
 use pawl_firmware::{Error, RSDP_SIZE, Root};
 use spin::Once;
 
-use super::paging;
+use crate::arch::paging;
 use crate::base::Access;
 use crate::boot::refuse;
 use crate::sync::SpinLock;

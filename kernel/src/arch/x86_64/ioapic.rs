@@ -10,7 +10,8 @@ use pawl_firmware::PciLine;
 use pawl_madt::{self as madt, Topology};
 use spin::Once;
 
-use super::{board, cpu, firmware, lapic, paging, trap};
+use super::{board, cpu, firmware, lapic, trap};
+use crate::arch::paging;
 use crate::base::{Access, Vector, Wiring, cpus, ram};
 use crate::sync::SpinLock;
 
@@ -101,12 +102,10 @@ pub(super) fn init(topology: &Topology) {
     }
 }
 
-/// How an ISA line is wired: as the firmware says, or else as its bus is.
-pub fn isa_line(irq: u8) -> Wiring {
-    with_override(
-        Wiring { gsi: Gsi(irq.into()), trigger: Trigger::Edge, polarity: Polarity::High },
-        |entry| entry.irq == irq,
-    )
+/// How an ISA line is wired: as the firmware says, or else as its bus is. Only a PC has any.
+pub fn isa_line(irq: u8) -> Option<Wiring> {
+    let on_bus = Wiring { gsi: Gsi(irq.into()), trigger: Trigger::Edge, polarity: Polarity::High };
+    Some(with_override(on_bus, |entry| entry.irq == irq))
 }
 
 /// How `pin` (0 for INTA) of a slot on bus 0 is wired, if that is known. `line` is the

@@ -9,8 +9,8 @@ use pawl_madt::{Polarity, Topology};
 use pawl_sync::IS_SMP;
 use x86::msr::{IA32_APIC_BASE, rdmsr, wrmsr};
 
-use super::paging::{self, PageTable};
 use super::{board, cpu, trap};
+use crate::arch::paging::{self, PageTable};
 use crate::base::{Access, Ipi, PhysAddr, VirtAddr, cpus};
 use crate::boot::refuse;
 
@@ -77,7 +77,7 @@ pub(super) fn map(address_in_table: u64) -> Result<(), Error> {
 
 pub(super) fn address() -> u64 {
     // SAFETY: every CPU with long mode has the register.
-    (unsafe { rdmsr(IA32_APIC_BASE) }) & (paging::physical_limit() - 1) & !0xfff
+    (unsafe { rdmsr(IA32_APIC_BASE) }) & (super::mmu::physical_limit() - 1) & !0xfff
 }
 
 /// Refuses to boot if [`init`] would fault on its way out of x2APIC mode.
@@ -137,7 +137,7 @@ pub(super) fn init(topology: &Topology) {
 
 /// Tells the controller that the interrupt in service has been handled.
 #[inline(always)]
-pub fn end_of_interrupt() {
+pub(super) fn end_of_interrupt() {
     Register::EndOfInterrupt.write(0);
 }
 

@@ -8,14 +8,17 @@ pub mod cpu;
 mod descriptors;
 mod firmware;
 pub mod fpu;
-pub mod ioapic;
-pub mod lapic;
+mod ioapic;
+mod lapic;
 mod machine_check;
-pub mod paging;
+pub mod mmu;
 pub mod ports;
 pub mod smp;
 pub mod trap;
 pub mod user;
+
+pub use ioapic::{Pin, isa_line, pci_line};
+pub use lapic::{send, set_task_priority, stop_others};
 
 use crate::base::VirtAddr;
 use crate::boot::OrRefuse;

@@ -101,7 +101,7 @@ pub(super) fn recover(rip: &mut u64) -> bool {
 /// Copies bytes, and returns whether all were accessible.
 ///
 /// # Safety
-/// Each range must be below [`USER_END`](super::paging::USER_END), or valid kernel memory.
+/// Each range must be below [`USER_END`](super::mmu::USER_END), or valid kernel memory.
 #[inline]
 pub unsafe fn copy(to: *mut u8, from: *const u8, length: usize) -> bool {
     // SAFETY: the caller's promise.

@@ -7,7 +7,7 @@ use super::{Algorithm, Queued};
 use crate::check::{Class, Kind};
 use crate::context::sealed::Sealed;
 use crate::smp::SmpOnly;
-use crate::sys::{Data, Finally, spin_loop};
+use crate::sys::{Data, Finally};
 use crate::{IrqGuard, NoPreemption, Platform, PreemptGuard, Section, SoftirqGuard, level};
 
 /// A lock for short critical sections that do not sleep.
@@ -140,7 +140,7 @@ impl<P: Platform, T, A: Algorithm> SpinLock<P, T, A> {
     /// Spins until it sees the lock free, and so sees all that earlier holders wrote.
     pub fn wait_for_release(&self) {
         while self.is_locked() {
-            spin_loop();
+            P::relax();
         }
     }
 

@@ -7,7 +7,6 @@ use super::wait_until;
 use crate::Platform;
 use crate::sys::smp_atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::smp_atomic::{AtomicPtr, AtomicU32};
-use crate::sys::spin_loop;
 
 /// Strictly first come, first served, with each waiter polling a node on its own stack.
 ///
@@ -29,14 +28,14 @@ struct Node {
 
 /// Returns the waiter that `link` leads to. That waiter has joined the queue already, and setting
 /// the link is its next step, so the spin is short.
-fn successor(link: &AtomicPtr<Node>) -> *mut Node {
+fn successor<P: Platform>(link: &AtomicPtr<Node>) -> *mut Node {
     loop {
         // Acquire: pairs with the store of the link in `lock_contended`.
         let next = link.load(Acquire);
         if !next.is_null() {
             return next;
         }
-        spin_loop();
+        P::relax();
     }
 }
 
@@ -60,7 +59,7 @@ impl Mcs {
         // Release: pairs with the swap of the next waiter, which then sets `first`.
         if self.tail.compare_exchange(me, HOLDER, Release, Relaxed).is_err() {
             // Relaxed: only this holder reads it, so it pairs with nothing.
-            self.first.store(successor(&node.next), Relaxed);
+            self.first.store(successor::<P>(&node.next), Relaxed);
         }
     }
 }
@@ -86,7 +85,7 @@ impl Raw for Mcs {
         // Release: pairs with `try_lock`, and with the swap in `lock_contended`.
         if self.tail.compare_exchange(HOLDER, null_mut(), Release, Relaxed).is_err() {
             // SAFETY: the first waiter keeps its node until it is granted the lock.
-            let granted = unsafe { &raw const (*successor(&self.first)).granted };
+            let granted = unsafe { &raw const (*successor::<P>(&self.first)).granted };
             // SAFETY: as above. Release: pairs with the wait for `granted`.
             unsafe { (*granted).store(1, Release) };
             P::kick(granted);

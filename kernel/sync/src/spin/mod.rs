@@ -40,7 +40,6 @@ pub use ticket::Ticket;
 use crate::Platform;
 use crate::sys::smp_atomic::AtomicU32;
 use crate::sys::smp_atomic::Ordering::Acquire;
-use crate::sys::spin_loop;
 
 /// An algorithm behind [`SpinLock`]: [`Queued`], [`Ticket`], [`Mcs`] or [`TestAndSet`].
 pub trait Algorithm: raw::Raw {}
@@ -137,7 +136,7 @@ fn poll<P: Platform>(word: &AtomicU32, ready: impl Fn(u32) -> bool) -> Option<u3
             return Some(value);
         }
         polls_left = polls_left.checked_sub(1)?;
-        spin_loop();
+        P::relax();
     }
 }
 

@@ -40,7 +40,6 @@ use super::{halt_until, poll, wait_until};
 use crate::platform::Local;
 use crate::sys::smp_atomic::AtomicU32;
 use crate::sys::smp_atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use crate::sys::spin_loop;
 use crate::{CpuId, Platform};
 
 const LOCKED: u32 = 1;
@@ -167,7 +166,7 @@ impl Queued {
         let Some(node) = mine.nodes.get(index as usize) else {
             // Only nested NMIs can run out of nodes. They poll the lock without queueing.
             while !self.try_lock() {
-                spin_loop();
+                P::relax();
             }
             return;
         };

@@ -4,7 +4,6 @@ use super::raw::{Raw, free};
 use crate::Platform;
 use crate::sys::smp_atomic::AtomicBool;
 use crate::sys::smp_atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::spin_loop;
 
 /// The baseline: unfair, so a waiter can starve. It never halts, and cannot tell that it is contended.
 pub struct TestAndSet(AtomicBool);
@@ -22,7 +21,7 @@ impl Raw for TestAndSet {
     fn lock<P: Platform>(&self) {
         while !self.try_lock() {
             while self.is_locked() {
-                spin_loop();
+                P::relax();
             }
         }
     }

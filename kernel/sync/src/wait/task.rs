@@ -10,9 +10,9 @@ use super::queue::Queue;
 use super::waiter::WaiterRef;
 use super::{Order, Wait, WaitError, Wakeup};
 use crate::check::Held;
+use crate::sys::Cell;
 use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sys::atomic::{AtomicPtr, AtomicU8, AtomicU32};
-use crate::sys::{Cell, spin_loop};
 use crate::{Instant, IrqGuard, Platform, PreemptGuard, Priority};
 
 /// Set in `Task::state` from just before the task joins a queue until it leaves the wait.
@@ -357,7 +357,7 @@ impl<P: Platform> Task<P> {
     fn spin_until_unreferenced(&self, irq: &mut IrqGuard<P>) {
         // Acquire: pairs with the drop of a `WaiterRef`.
         while self.state.load(Acquire) >= ONE_REF {
-            irq.suspend(spin_loop);
+            irq.suspend(P::relax);
         }
     }
 }

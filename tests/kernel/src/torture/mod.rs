@@ -81,7 +81,7 @@ pub fn run() {
 fn never_idle() -> ! {
     loop {
         work(500);
-        core::hint::spin_loop();
+        pawl_kernel::arch::cpu::relax();
         sched::yield_now(&mut IrqGuard::enter());
     }
 }

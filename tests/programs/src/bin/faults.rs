@@ -141,10 +141,11 @@ fn refusals() -> Result<()> {
         show("handle of another kind", raw(Call::PortRead, [fresh, 0, 1]));
     }
 
-    let ports = Ports::open("scratch")?;
-    ports.read::<u8>(0)?;
-    show("port beyond the grant", ports.read::<u8>(1));
-    show("port straddling the grant", ports.read::<u16>(0));
+    if let Ok(ports) = Ports::open("scratch") {
+        ports.read::<u8>(0)?;
+        show("port beyond the grant", ports.read::<u8>(1));
+        show("port straddling the grant", ports.read::<u16>(0));
+    }
     show("ungranted ports", Ports::open("rtc"));
     show("ungranted interrupt", Interrupt::open("console"));
     show("ungranted service", Echo::open("bystander"));

@@ -45,7 +45,9 @@ fn flood() -> Result<()> {
     run_at(190)?;
     let mut clock = Periodic::new(10 * US)?;
     for number in 1..=4000 {
-        clock.wait();
+        if number % 2 == 1 {
+            clock.wait();
+        }
         println!("sample {number} {:.<80}", "");
     }
     thread::sleep(200 * MS);

@@ -5,7 +5,8 @@
 //! - `fn stack_pointer() -> usize` gives an address in the calling thread's stack.
 //! - `fn entropy() -> Result<u64, &'static str>` gives a word from the CPU's generator of true random
 //!   numbers, or says why there is none. Only the feature `getrandom` needs it.
-//! - `fn return_addresses() -> impl Iterator<Item = usize>` walks that stack, for a panic's backtrace.
+//! - `fn frame_and_stack_pointer() -> (usize, usize)` and `RECORD_BELOW_FRAME` say where a panic's
+//!   backtrace begins.
 
 #[cfg(not(pawl_guest))]
 mod host;
@@ -14,9 +15,16 @@ pub(crate) use host::{stack_pointer, syscall};
 #[cfg(all(not(pawl_guest), not(test), target_arch = "x86_64", target_os = "linux"))]
 mod no_harness;
 
-#[cfg(all(pawl_guest, target_arch = "x86_64"))]
-mod x86_64;
-#[cfg(all(pawl_guest, target_arch = "x86_64", feature = "getrandom"))]
-pub(crate) use x86_64::entropy::entropy;
-#[cfg(all(pawl_guest, target_arch = "x86_64"))]
-pub(crate) use x86_64::{return_addresses, stack_pointer, syscall};
+#[cfg(pawl_guest)]
+mod frames;
+#[cfg(pawl_guest)]
+#[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]
+#[cfg_attr(target_arch = "riscv64", path = "riscv64.rs")]
+#[cfg_attr(target_arch = "x86_64", path = "x86_64/mod.rs")]
+mod port;
+#[cfg(pawl_guest)]
+pub(crate) use frames::return_addresses;
+#[cfg(all(pawl_guest, feature = "getrandom"))]
+pub(crate) use port::entropy;
+#[cfg(pawl_guest)]
+pub(crate) use port::{stack_pointer, syscall};

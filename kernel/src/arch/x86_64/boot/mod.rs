@@ -6,7 +6,8 @@ mod pvh;
 use pawl_abi::CpuId;
 use pawl_abi::board::Device;
 
-use super::{board, cpu, paging, smp};
+use super::{board, cpu, smp};
+use crate::arch::paging;
 use crate::base::{BootInfo, PhysAddr};
 use crate::boot;
 

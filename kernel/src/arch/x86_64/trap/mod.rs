@@ -77,17 +77,23 @@ pub fn spurious_count() -> u64 {
     SPURIOUS_COUNT.load(SeqCst)
 }
 
+/// # Safety
+/// As for `trap::interrupt`.
+#[inline(always)]
+unsafe fn enter(interrupt: Interrupt, code_segment: u32) {
+    // SAFETY: the caller's promise.
+    unsafe { trap::interrupt(interrupt, code_segment & 3 != 0, |_| lapic::end_of_interrupt()) };
+}
+
 // A function for each kind of interrupt, so that each gets only its own part of `trap::interrupt`.
 extern "C" fn device_interrupt(index: u32, code_segment: u32) {
     // SAFETY: the CPU has taken an interrupt, and masked further ones.
-    unsafe {
-        trap::interrupt(Interrupt::Device(Vector::new(index as usize)), code_segment & 3 != 0)
-    };
+    unsafe { enter(Interrupt::Device(Vector::new(index as usize)), code_segment) };
 }
 
 extern "C" fn timer_interrupt(_: u32, code_segment: u32) {
     // SAFETY: as in `device_interrupt`.
-    unsafe { trap::interrupt(Interrupt::Timer, code_segment & 3 != 0) };
+    unsafe { enter(Interrupt::Timer, code_segment) };
 }
 
 extern "C" fn other_interrupt(vector: u32, code_segment: u32) {
@@ -100,7 +106,7 @@ extern "C" fn other_interrupt(vector: u32, code_segment: u32) {
         }
     };
     // SAFETY: as in `device_interrupt`.
-    unsafe { trap::interrupt(interrupt, code_segment & 3 != 0) };
+    unsafe { enter(interrupt, code_segment) };
 }
 
 extern "C" fn exception(registers: &mut Registers) {

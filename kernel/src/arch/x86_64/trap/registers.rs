@@ -90,9 +90,6 @@ impl fmt::Display for Registers {
             ("cr3", cr3),
         ];
         let registers = special.into_iter().chain(NAMES.into_iter().zip(self.general));
-        for (position, (name, value)) in registers.enumerate() {
-            write!(f, "  {name:>3} {value:#018x}{}", if position % 4 == 3 { "\n" } else { "" })?;
-        }
-        Ok(())
+        crate::arch::write_registers(f, registers)
     }
 }

@@ -3,11 +3,11 @@
 use core::convert::Infallible;
 use core::hint::black_box;
 
-use pawl::device::Interrupt;
+use pawl::device::bus;
 use pawl::ipc::{Client, Notification, Server, Wire};
 use pawl::prelude::*;
 use pawl::time::Instant;
-use pawl::{Result, process, thread};
+use pawl::{CpuSet, Delivery, Result, process, thread};
 use pawl_test_programs::*;
 
 use crate::PRIORITY;
@@ -61,7 +61,9 @@ pub fn budgeted(priority: u8) -> thread::Builder {
 
 /// While a line has a lowest-priority route, the kernel must follow each CPU's priority.
 pub fn with_lowest_route(service: &str) -> Vec<u64> {
-    let (line, bell) = (Interrupt::open("idle").unwrap(), Notification::new().unwrap());
+    // The line of an empty slot, which nothing raises.
+    let line = bus::interrupt(9, 0, 0, Delivery::Lowest, CpuSet::EMPTY).expect("the slot is wired");
+    let bell = Notification::new().expect("memory is free");
     line.bind(&bell, 1).expect("the line is free");
     round_trip::<4>(service)
 }

@@ -1,6 +1,6 @@
 //! The rows that time from an event until another thread runs.
 
-use pawl::device::{Interrupt, Ports};
+use pawl::device::Interrupt;
 use pawl::ipc::{Notification, Server};
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
@@ -9,7 +9,8 @@ use pawl::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use pawl::sync::{Mutex, Semaphore};
 use pawl::thread::{self, Builder, JoinHandle};
 use pawl::time::{Duration, Instant};
-use pawl_test_programs::arch::{self, timestamp};
+use pawl::{Delivery, process, system};
+use pawl_test_programs::arch::{self, IntervalTimer, timestamp};
 use pawl_test_programs::*;
 
 use crate::measure::{self, Bench, collect};
@@ -83,43 +84,44 @@ pub fn handover() -> Vec<u64> {
 }
 
 pub fn interrupt() -> Vec<u64> {
-    let (timer, line) = (stopped_timer(), Interrupt::open("timer").unwrap());
+    let (timer, line) = stopped_timer();
     let bell = Notification::new().expect("memory is free");
     line.bind(&bell, 1).expect("the line is free");
     let wait = move || bell.wait().expect("it may be awaited");
-    wakeup(at(PRIORITY + 1), wait, || provoke_interrupt(&timer, || ()))
+    let acknowledge = || _ = arch::IS_TIMER_LEVEL_TRIGGERED.then(|| line.acknowledge());
+    wakeup(at(PRIORITY + 1), wait, || provoke_interrupt(&timer, acknowledge))
 }
 
 /// The line is level-triggered and has a lowest-priority route. Its driver has a budget, and waits
 /// for calls too.
 pub fn dearest_interrupt() -> Vec<u64> {
-    let (timer, line) = (stopped_timer(), Interrupt::open("timer").unwrap());
+    let (timer, line) = stopped_timer();
     let (bell, server) = (Notification::new().unwrap(), Server::<(), ()>::new().unwrap());
     server.bind(&bell).expect("both are new");
     line.bind(&bell, 1).expect("the line is free");
+    system::route(arch::INTERVAL_TIMER_GSI, Delivery::Lowest, process::info().cpus)
+        .expect("it may route");
     let wait = move || server.receive().expect("it may be awaited");
     // Only arming the timer lowers its line, so the acknowledgement comes after that.
     let acknowledge = || line.acknowledge().expect("the line is bound");
     wakeup(calls::budgeted(PRIORITY + 1), wait, || provoke_interrupt(&timer, acknowledge))
 }
 
-fn stopped_timer() -> Ports {
-    let timer = Ports::open("timer").unwrap();
+fn stopped_timer() -> (IntervalTimer, Interrupt) {
+    let (timer, line) = IntervalTimer::open().expect("the timer is granted");
     // The firmware leaves the timer running.
-    arch::arm_interval_timer(&timer).expect("the ports are granted");
+    timer.arm(|| ()).expect("the timer is granted");
     thread::sleep(MS);
-    timer
+    (timer, line)
 }
 
 /// A timer chip raises the line, so that the interrupt comes while this thread runs in ring 3.
 /// Returns the last timestamp before it. That is up to one round of the loop old, which the row
 /// includes.
 #[inline(always)]
-fn provoke_interrupt(timer: &Ports, once_armed: impl FnOnce()) -> u64 {
+fn provoke_interrupt(timer: &IntervalTimer, once_armed: impl FnOnce()) -> u64 {
     WOKEN_AT.store(0, Relaxed);
-    let mut last = timestamp();
-    arch::arm_interval_timer(timer).expect("the ports are granted");
-    once_armed();
+    let mut last = timer.arm(once_armed).expect("the timer is granted");
     loop {
         let now = timestamp();
         match WOKEN_AT.load(Relaxed) {

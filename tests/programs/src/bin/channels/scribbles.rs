@@ -42,7 +42,7 @@ pub fn scribble() -> Result<()> {
         // SAFETY: it changes no memory.
         unsafe { raw(Call::DoorbellRing, *random.pick(&doorbells)) }?;
         // Under icount this gives the other CPU its turn.
-        core::hint::spin_loop();
+        arch::relax();
     }
 }
 

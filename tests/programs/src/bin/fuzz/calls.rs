@@ -159,7 +159,7 @@ impl Fuzzer {
             Call::Unmap => &[pointer],
             Call::PortRead | Call::PortWrite => &[self.draw(&PORTS), size % 5, small],
             Call::InterruptBind | Call::InterruptAck => &[self.draw(&INTERRUPTS), notification],
-            Call::Route => &[6, small % 2, size % 16],
+            Call::Route => &[[6, 44][small as usize / 2 % 2], small % 2, size % 16],
             Call::Subscribe => &[small % 2, notification],
             _ => &[],
         };

@@ -18,7 +18,7 @@ pub fn run() -> Result<()> {
 
 fn alignments() {
     let (mut granted, mut most_overhead, mut kept) = (0, 0, 0);
-    for alignment in (0..=40).map(|bits| 1 << bits) {
+    for alignment in (0..=40).map(|bits: u32| 1 << bits.min(arch::ADDRESS_BITS - 2)) {
         for size in [1, 5000, 128 * KIB - 1, 128 * KIB, 3 * MIB + 1] {
             let (layout, before) = (Layout::from_size_align(size, alignment).unwrap(), used());
             // SAFETY: the layout is not empty, and the block is used only while it is allocated.

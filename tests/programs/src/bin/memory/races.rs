@@ -35,7 +35,10 @@ fn together(work: fn(u64)) {
 fn neighbours(seed: u64) {
     let mut random = Random(seed);
     for round in 0..1500 {
-        let (pages, alignment) = (1 + random.below(3), 1 << random.pick(&[12, 28, 29, 30, 38, 39]));
+        let (pages, alignment) = (
+            1 + random.below(3),
+            1 << random.pick(&[12, 28, 29, 30, 38, 39]).min(&(arch::ADDRESS_BITS - 4)),
+        );
         // SAFETY: the pages are used only while they are mapped.
         unsafe {
             let [start, _] = raw(Call::AllocateAligned, [pages * 4096, alignment]).unwrap();
@@ -59,8 +62,9 @@ fn unmap_while_building() -> Result<()> {
     static UNMAPPED: AtomicU32 = AtomicU32::new(0);
     const ROUNDS: u32 = 100;
     // SAFETY: nothing uses the memory, and no other mapping has this alignment.
-    let allocate =
-        || unsafe { raw(Call::AllocateAligned, [300 * KIB as u64, 1 << 40]).unwrap()[0] };
+    let allocate = || unsafe {
+        raw(Call::AllocateAligned, [300 * KIB as u64, 1 << (arch::ADDRESS_BITS - 4)]).unwrap()[0]
+    };
     // SAFETY: as above.
     let unmap = |address| unsafe { raw(Call::Unmap, [address]) };
     let address = allocate();

@@ -95,7 +95,7 @@ fn race() -> Result<()> {
                 let _guard = (round % 2 == 1 && side == 1).then(|| mutex.lock());
                 arrived.fetch_add(1, SeqCst);
                 while arrived.load(SeqCst) < 2 {
-                    core::hint::spin_loop();
+                    arch::relax();
                 }
                 if round % 2 == 1 && side == 0 {
                     drop(mutex.lock());

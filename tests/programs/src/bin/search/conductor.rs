@@ -1,7 +1,5 @@
 //! Plays the scenes one after another, and prints what they show. The host judges the figures.
 
-use core::hint;
-
 use pawl::prelude::*;
 use pawl::services::supervisor::Supervisor;
 use pawl::system::ProcessState;
@@ -30,7 +28,7 @@ fn never_idle() {
     let takes_turns = process::info().cpus.has_several();
     loop {
         thread::yield_now();
-        if takes_turns { hint::spin_loop() } else { arch::thousand_nops() }
+        if takes_turns { arch::relax() } else { arch::thousand_nops() }
     }
 }
 

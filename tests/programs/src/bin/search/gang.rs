@@ -98,7 +98,7 @@ impl Member {
                 work.follow(&mut self);
             }
             // Under icount, this is what gives the other CPUs their turn.
-            core::hint::spin_loop();
+            arch::relax();
         }
     }
 

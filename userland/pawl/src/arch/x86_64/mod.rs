@@ -1,8 +1,7 @@
 //! System calls on x86-64.
 
 #[cfg(feature = "getrandom")]
-pub(super) mod entropy;
-mod frames;
+mod entropy;
 #[cfg(pawl_hardware_float)]
 mod freestanding;
 #[cfg(pawl_guest)]
@@ -10,8 +9,11 @@ mod memcpy;
 
 use core::arch::asm;
 
-pub(crate) use frames::return_addresses;
+#[cfg(feature = "getrandom")]
+pub(crate) use entropy::entropy;
 use pawl_abi::syscall::SLOTS;
+
+pub(super) const RECORD_BELOW_FRAME: usize = 0;
 
 /// Enters the kernel.
 ///
@@ -66,4 +68,14 @@ pub(crate) fn stack_pointer() -> usize {
     // SAFETY: it only copies a register. Any address in the stack will do, so it may be reused.
     unsafe { asm!("mov {}, rsp", out(reg) pointer, options(pure, nomem, nostack, preserves_flags)) }
     pointer
+}
+
+#[inline(always)]
+pub(super) fn frame_and_stack_pointer() -> (usize, usize) {
+    let (frame, stack);
+    // SAFETY: it only copies registers.
+    unsafe {
+        asm!("mov {}, rbp", "mov {}, rsp", out(reg) frame, out(reg) stack, options(nomem, nostack, preserves_flags));
+    }
+    (frame, stack)
 }

@@ -2,7 +2,7 @@
 
 use core::hint::black_box;
 
-use pawl::device::{Interrupt, Ports, bus};
+use pawl::device::{Ports, bus};
 use pawl::ipc::Notification;
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
@@ -103,13 +103,13 @@ pub fn drive_device(leader: &mut Member) {
 }
 
 fn take_interrupt(delivery: Delivery) -> Result<()> {
-    let (timer, line) = (Ports::open("timer")?, Interrupt::open("timer")?);
+    let (timer, line) = arch::IntervalTimer::open()?;
     let bell = Notification::new()?;
     line.bind(&bell, 1)?;
     for line in system::interrupts()?.iter().filter(|line| line.gsi == arch::INTERVAL_TIMER_GSI) {
         system::route(line.gsi, delivery, process::info().cpus)?;
     }
-    arch::arm_interval_timer(&timer)?;
+    timer.arm(|| ())?;
     bell.wait_timeout(MS)?;
     line.acknowledge()
 }
@@ -117,7 +117,7 @@ fn take_interrupt(delivery: Delivery) -> Result<()> {
 /// Nothing is read or written there.
 fn claim_from_bus(delivery: Delivery) -> Result<()> {
     let _registers = bus::memory(arch::UNUSED_DEVICE_MEMORY, 16 << 20)?.map()?;
-    let _ports = bus::ports(0x300, 8)?;
+    let _ports = bus::ports(0x300, 8);
     let (line, bell) = (bus::interrupt(9, 0, 0, delivery, CpuSet::EMPTY)?, Notification::new()?);
     line.bind(&bell, 1)?;
     thread::yield_now();

@@ -1,0 +1,14 @@
+//! What the ports share whose boards are described by a device tree.
+//!
+//! Such a port gets no address from its source. The loader may put the kernel at any multiple of 2 MiB,
+//! and everything else is found in the tree.
+
+pub mod board;
+pub mod boot;
+pub mod clock;
+mod console;
+pub mod layout;
+pub mod lines;
+pub mod ports;
+pub mod smp;
+pub mod user;
