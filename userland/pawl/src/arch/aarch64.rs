@@ -2,48 +2,9 @@
 
 use core::arch::asm;
 
-use pawl_abi::syscall::SLOTS;
-
 pub(super) const RECORD_BELOW_FRAME: usize = 0;
 
-/// Enters the kernel.
-///
-/// # Safety
-/// The call must leave the program's memory valid, and have no results beyond slot `N - 1`.
-#[inline(always)]
-pub(crate) unsafe fn syscall<const N: usize>(number: u64, slots: &mut [u64; N]) -> u64 {
-    let mut all = [0; SLOTS];
-    all[..N].copy_from_slice(slots);
-    let status;
-    macro_rules! enter {
-        ($($register:tt = $slot:literal),*) => {
-            // SAFETY: the kernel changes only these registers; the caller answers for the rest.
-            unsafe {
-                asm!("svc 0", inlateout("x10") number => status, $(inlateout($register) all[$slot],)* options(nostack))
-            }
-        };
-    }
-    match N {
-        0 | 1 => enter!("x0" = 0),
-        2 => enter!("x0" = 0, "x1" = 1),
-        3 => enter!("x0" = 0, "x1" = 1, "x2" = 2),
-        4 | 5 => enter!("x0" = 0, "x1" = 1, "x2" = 2, "x3" = 3, "x4" = 4),
-        _ => enter!(
-            "x0" = 0,
-            "x1" = 1,
-            "x2" = 2,
-            "x3" = 3,
-            "x4" = 4,
-            "x5" = 5,
-            "x6" = 6,
-            "x7" = 7,
-            "x8" = 8,
-            "x9" = 9
-        ),
-    }
-    slots.copy_from_slice(&all[..N]);
-    status
-}
+define_syscall!("svc 0", "x10", ["x0", "x1", "x2", "x3", "x4", "x5", "x6", "x7", "x8", "x9"], []);
 
 #[inline(always)]
 pub(crate) fn stack_pointer() -> usize {
@@ -69,3 +30,21 @@ pub(super) fn frame_and_stack_pointer() -> (usize, usize) {
 pub(crate) fn entropy() -> Result<u64, &'static str> {
     Err("a program on AArch64 cannot reach the CPU's generator of random numbers")
 }
+
+// `memcpy`, in place of the compiler's own, which moves one word in each round of its loop.
+core::arch::global_asm!(
+    ".pushsection .text.pawl_memcpy, \"ax\"",
+    ".balign 4",
+    ".globl memcpy",
+    "memcpy:",
+    "    mov x5, x0",
+    "    subs x2, x2, 64; b.lo 3f",
+    "2:  .rept 4; ldp x3, x4, [x1], 16; stp x3, x4, [x5], 16; .endr",
+    "    subs x2, x2, 64; b.hs 2b",
+    "3:  adds x2, x2, 64 - 8; b.lo 5f",
+    "4:  ldr x3, [x1], 8; str x3, [x5], 8; subs x2, x2, 8; b.hs 4b",
+    "5:  adds x2, x2, 8; b.eq 7f",
+    "6:  ldrb w3, [x1], 1; strb w3, [x5], 1; subs x2, x2, 1; b.ne 6b",
+    "7:  ret",
+    ".popsection",
+);

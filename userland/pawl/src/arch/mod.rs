@@ -1,7 +1,7 @@
 //! Everything that knows the CPU. A port supplies one module with these functions:
 //!
 //! - `unsafe fn syscall<const N: usize>(number: u64, slots: &mut [u64; N]) -> u64` enters the
-//!   kernel with the first `N` slots, and returns the status.
+//!   kernel with the first `N` slots, and returns the status. `define_syscall!` writes it.
 //! - `fn stack_pointer() -> usize` gives an address in the calling thread's stack.
 //! - `fn entropy() -> Result<u64, &'static str>` gives a word from the CPU's generator of true random
 //!   numbers, or says why there is none. Only the feature `getrandom` needs it.
@@ -14,6 +14,10 @@ mod host;
 pub(crate) use host::{stack_pointer, syscall};
 #[cfg(all(not(pawl_guest), not(test), target_arch = "x86_64", target_os = "linux"))]
 mod no_harness;
+
+#[cfg(pawl_guest)]
+#[macro_use]
+mod syscall;
 
 #[cfg(pawl_guest)]
 mod frames;

@@ -2,48 +2,9 @@
 
 use core::arch::asm;
 
-use pawl_abi::syscall::SLOTS;
-
 pub(super) const RECORD_BELOW_FRAME: usize = 16;
 
-/// Enters the kernel.
-///
-/// # Safety
-/// The call must leave the program's memory valid, and have no results beyond slot `N - 1`.
-#[inline(always)]
-pub(crate) unsafe fn syscall<const N: usize>(number: u64, slots: &mut [u64; N]) -> u64 {
-    let mut all = [0; SLOTS];
-    all[..N].copy_from_slice(slots);
-    let status;
-    macro_rules! enter {
-        ($($register:tt = $slot:literal),*) => {
-            // SAFETY: the kernel changes only these registers; the caller answers for the rest.
-            unsafe {
-                asm!("ecall", inlateout("t0") number => status, $(inlateout($register) all[$slot],)* options(nostack))
-            }
-        };
-    }
-    match N {
-        0 | 1 => enter!("a0" = 0),
-        2 => enter!("a0" = 0, "a1" = 1),
-        3 => enter!("a0" = 0, "a1" = 1, "a2" = 2),
-        4 | 5 => enter!("a0" = 0, "a1" = 1, "a2" = 2, "a3" = 3, "a4" = 4),
-        _ => enter!(
-            "a0" = 0,
-            "a1" = 1,
-            "a2" = 2,
-            "a3" = 3,
-            "a4" = 4,
-            "a5" = 5,
-            "a6" = 6,
-            "a7" = 7,
-            "t1" = 8,
-            "t2" = 9
-        ),
-    }
-    slots.copy_from_slice(&all[..N]);
-    status
-}
+define_syscall!("ecall", "t0", ["a0", "a1", "a2", "a3", "a4", "a5", "a6", "a7", "t1", "t2"], []);
 
 #[inline(always)]
 pub(crate) fn stack_pointer() -> usize {

@@ -11,56 +11,15 @@ use core::arch::asm;
 
 #[cfg(feature = "getrandom")]
 pub(crate) use entropy::entropy;
-use pawl_abi::syscall::SLOTS;
 
 pub(super) const RECORD_BELOW_FRAME: usize = 0;
 
-/// Enters the kernel.
-///
-/// # Safety
-/// The call must leave the program's memory valid, and have no results beyond slot `N - 1`.
-#[inline(always)]
-pub(crate) unsafe fn syscall<const N: usize>(number: u64, slots: &mut [u64; N]) -> u64 {
-    let mut all = [0; SLOTS];
-    all[..N].copy_from_slice(slots);
-    let status;
-    macro_rules! enter {
-        ($($register:tt = $slot:literal),*) => {
-            // SAFETY: the kernel changes only these registers; the caller answers for the rest.
-            unsafe {
-                asm!(
-                    "syscall",
-                    inlateout("rax") number => status,
-                    $(inlateout($register) all[$slot],)*
-                    lateout("rcx") _,
-                    lateout("r11") _,
-                    options(nostack),
-                )
-            }
-        };
-    }
-    // Each register that a call names costs an instruction or two, so short calls name few.
-    match N {
-        0 | 1 => enter!("rdi" = 0),
-        2 => enter!("rdi" = 0, "rsi" = 1),
-        3 => enter!("rdi" = 0, "rsi" = 1, "rdx" = 2),
-        4 | 5 => enter!("rdi" = 0, "rsi" = 1, "rdx" = 2, "r10" = 3, "r8" = 4),
-        _ => enter!(
-            "rdi" = 0,
-            "rsi" = 1,
-            "rdx" = 2,
-            "r10" = 3,
-            "r8" = 4,
-            "r9" = 5,
-            "r12" = 6,
-            "r13" = 7,
-            "r14" = 8,
-            "r15" = 9
-        ),
-    }
-    slots.copy_from_slice(&all[..N]);
-    status
-}
+define_syscall!(
+    "syscall",
+    "rax",
+    ["rdi", "rsi", "rdx", "r10", "r8", "r9", "r12", "r13", "r14", "r15"],
+    ["rcx", "r11"]
+);
 
 #[inline(always)]
 pub(crate) fn stack_pointer() -> usize {
