@@ -3,8 +3,8 @@
 #[test]
 fn the_tutorial_lists_these_files() {
     let tutorial = include_str!("../../../docs/tutorial.md");
-    // In a project of its own, the fixture needs no line to name its system.
-    let (_, fixture) = include_str!("../../fixtures/tutorial.toml").split_once('\n').unwrap();
+    // In a project of its own, the fixture needs neither its tag nor a line to name its system.
+    let fixture = include_str!("../../fixtures/tutorial.toml").splitn(3, '\n').last().unwrap();
     let files = [
         include_str!("../src/bin/driver.rs"),
         include_str!("../src/main.rs"),

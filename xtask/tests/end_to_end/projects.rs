@@ -124,8 +124,9 @@ fn a_release_works_with_its_checkout_gone() {
 
 #[test]
 fn the_libraries_can_be_packaged() {
-    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("package");
-    let mut cargo = command(env!("CARGO"), checkout(), &target);
+    // Cargo takes a packaged crate to be immutable, and in a used folder would verify against an old one.
+    let target = tempfile::tempdir().unwrap();
+    let mut cargo = command(env!("CARGO"), checkout(), target.path());
     let packages = ["pawl-abi", "pawl-sync", "pawl"];
     cargo.args(["package", "--allow-dirty"]).args(packages.map(|name| format!("--package={name}")));
     run(&mut cargo).expect(0, &["Verifying pawl v", "Verifying pawl-sync v"]);

@@ -97,9 +97,12 @@ impl Sweeper {
         (0..5).map(|_| Self::job_time(blocks)).min().expect("there are samples")
     }
 
+    /// It counts instructions, since the error of a coarser clock would be multiplied by the blocks.
     #[inline(never)]
     fn job_time(blocks: u64) -> u64 {
-        time(&mut || job(blocks))
+        let began = arch::timestamp();
+        job(blocks);
+        arch::timestamp() - began
     }
 
     fn run(mut self, emphasis: Measure) {
