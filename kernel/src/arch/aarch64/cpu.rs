@@ -219,6 +219,8 @@ pub unsafe fn halt_until_interrupt() {
 pub fn halt_forever() -> ! {
     interrupts_off();
     super::gic::shut_out_all();
+    // Under icount, a timer that is left overdue moves QEMU's clock to the end of time, where it hangs.
+    super::clock::stop_timer();
     loop {
         wait_for_interrupt();
     }

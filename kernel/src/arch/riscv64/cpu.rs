@@ -242,9 +242,11 @@ pub unsafe fn halt_until_interrupt() {
 
 /// Stops the CPU for good.
 pub fn halt_forever() -> ! {
-    // SAFETY: nothing runs afterwards.
-    unsafe { write_csr!("csrw sie", 0) };
+    interrupts_off();
     loop {
+        // SAFETY: nothing runs afterwards.
+        unsafe { write_csr!("csrw sie", 0) };
+        super::clock::prepare_to_idle();
         wait_for_interrupt();
     }
 }
