@@ -164,6 +164,14 @@ impl Line {
         }
     }
 
+    #[inline(always)]
+    fn mask_until_acknowledged(&self, bit: u32, irq: &IrqGuard) {
+        if let Some(state) = &mut *self.state.lock_in(irq) {
+            state.unacknowledged |= bit;
+            state.pin.set_masked(true);
+        }
+    }
+
     #[inline]
     pub fn acknowledge(&self, bit: u32) {
         self.update(|state| state.unacknowledged &= !bit);
@@ -226,7 +234,7 @@ pub fn handle(vector: Vector, irq: &mut IrqGuard) {
     for action in line.actions.iter(&rcu::read::<Kernel>()) {
         if action.masks_until_ack {
             // This comes before the handler, because the driver may acknowledge at once from another CPU.
-            line.update(|state| state.unacknowledged |= action.bit);
+            line.mask_until_acknowledged(action.bit, irq);
         }
         is_claimed |= match &action.response {
             Response::Run(handler) => handler.handle(irq),

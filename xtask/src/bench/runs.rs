@@ -31,8 +31,17 @@ const APART: [(&str, &str, &[&str]); 2] = [
 const FOUR_CPU_ROWS: [&str; 2] = ["wake.notify.4cpus", "ipc.round_trip.4cpus"];
 const LATENCY_ROWS: [&str; 2] = ["latency.interrupts_off", "latency.preemption_off"];
 /// The selftest kernel has no row in these groups, so a run of one of them need not build it.
-const RING_3_GROUPS: [&str; 8] =
-    ["lateness.", "stolen.", "inversion.", "ipc.", "irq.", "wake.", "sched.", "syscall."];
+const RING_3_GROUPS: [&str; 9] = [
+    "lateness.",
+    "stolen.",
+    "inversion.",
+    "ipc.",
+    "irq.",
+    "wake.",
+    "sched.",
+    "syscall.",
+    "thread.",
+];
 /// The system that measures the worst cases.
 const SEARCH: &str = "search";
 const METHOD_ROW: &str = "method.1000_nops";

@@ -66,3 +66,6 @@ fn init_cpu(emergency_stack: VirtAddr) {
     clock::init_cpu();
     gic::init_cpu();
 }
+
+// The kernel has the same `memcpy` and `memset` as the programs.
+core::arch::global_asm!(include_str!("../../../../userland/pawl/src/arch/aarch64_memory.s"));

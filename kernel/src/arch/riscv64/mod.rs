@@ -73,3 +73,6 @@ fn init_cpu(emergency_stack: VirtAddr) {
         write_csr!("csrw sie", csr::SOFTWARE | csr::EXTERNAL);
     }
 }
+
+// The kernel has the same `memcpy` and `memset` as the programs.
+core::arch::global_asm!(include_str!("../../../../userland/pawl/src/arch/riscv64_memory.s"));

@@ -147,6 +147,7 @@ impl Pin {
     }
 
     /// Masks or unmasks the source.
+    #[inline]
     pub fn set_masked(&mut self, masked: bool) {
         if core::mem::replace(&mut self.is_masked, masked) != masked {
             self.write_priority();

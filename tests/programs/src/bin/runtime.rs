@@ -27,6 +27,7 @@ fn main() {
     } else {
         mappings();
         printing();
+        copying();
         heap();
         threads();
         exclusion();
@@ -72,6 +73,33 @@ fn printing() {
     log::info!("logged {}", pawl::env::args());
     log::debug!("below the level");
     println!("setting {:?}", pawl::env::setting("colour"));
+}
+
+/// Each port has its own `memcpy` and `memset`, which take another way for each alignment and length.
+fn copying() {
+    #[repr(align(8))]
+    struct Buffer([u8; 320]);
+    let source = Buffer(core::array::from_fn(|index| (index % 251 + 1) as u8));
+    let (mut copies, mut wrong) = (0, 0);
+    for length in (0..26).chain(56..82).chain(120..146).chain([255, 256, 300]) {
+        for (from, to) in (0..64).map(|pair| (pair / 8, pair % 8)) {
+            let mut target = Buffer([0; 320]);
+            target.0[to..][..length].copy_from_slice(black_box(&source.0[from..][..length]));
+            let is_right = |(index, &byte): (usize, &u8)| match index.checked_sub(to) {
+                Some(offset) if offset < length => byte == source.0[from + offset],
+                _ => byte == 0,
+            };
+            let mut filled = Buffer([0; 320]);
+            black_box(&mut filled.0[to..][..length]).fill(black_box(0xa5));
+            let is_filled = |(index, &byte): (usize, &u8)| {
+                byte == if (to..to + length).contains(&index) { 0xa5 } else { 0 }
+            };
+            copies += 1;
+            wrong += u32::from(!black_box(&filled).0.iter().enumerate().all(is_filled));
+            wrong += u32::from(!black_box(&target).0.iter().enumerate().all(is_right));
+        }
+    }
+    println!("copying: {wrong} of {copies} wrong");
 }
 
 fn heap() {

@@ -4,7 +4,12 @@ use core::arch::asm;
 
 pub(super) const RECORD_BELOW_FRAME: usize = 16;
 
-define_syscall!("ecall", "t0", ["a0", "a1", "a2", "a3", "a4", "a5", "a6", "a7", "t1", "t2"], []);
+define_syscall!(
+    "ecall",
+    "t0",
+    ["a0", "a1", "a2", "a3", "a4", "a5", "a6", "a7", "t1", "t2"],
+    ["t3", "t4", "t5", "t6"]
+);
 
 #[inline(always)]
 pub(crate) fn stack_pointer() -> usize {
@@ -29,3 +34,5 @@ pub(super) fn frame_and_stack_pointer() -> (usize, usize) {
 pub(crate) fn entropy() -> Result<u64, &'static str> {
     Err("a program on RISC-V cannot reach the CPU's generator of random numbers")
 }
+
+core::arch::global_asm!(include_str!("riscv64_memory.s"));

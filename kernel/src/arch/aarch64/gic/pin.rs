@@ -54,6 +54,7 @@ impl Pin {
     }
 
     /// Masks or unmasks the line.
+    #[inline]
     pub fn set_masked(&mut self, masked: bool) {
         if core::mem::replace(&mut self.is_masked, masked) != masked {
             let registers = if masked { CLEAR_ENABLE } else { SET_ENABLE };

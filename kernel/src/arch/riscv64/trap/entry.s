@@ -10,8 +10,26 @@
     .set place, place + 8
     .endr
 .endm
+.macro kept_by_system_calls operation
+    each \operation, 0, a0, a1, a2, a3, a4, a5, a6, a7, t1, t2
+    each \operation, 15, ra
+.endm
+.macro lost_in_system_calls operation
+    each \operation, 10, t0, t3, t4, t5, t6
+.endm
 .macro temporaries operation
-    each \operation, 0, a0, a1, a2, a3, a4, a5, a6, a7, t1, t2, t0, t3, t4, t5, t6, ra
+    kept_by_system_calls \operation
+    lost_in_system_calls \operation
+.endm
+// Resumes the thread at a0.
+.macro return_to_user
+    csrw sepc, a0
+    li a0, {spp}
+    csrc sstatus, a0
+    csrw sscratch, tp
+    kept_by_system_calls ld
+    each ld, 16, gp, tp, sp
+    sret
 .endm
 .macro saved operation
     each \operation, 21, s0, s1, s2, s3, s4, s5, s6, s7, s8, s9, s10, s11
@@ -30,7 +48,7 @@ trap_entry:
     beqz tp, from_kernel
     sd sp, {scratch}(tp)
     ld sp, {kernel_stack}(tp)
-    temporaries sd
+    kept_by_system_calls sd
     csrrw a0, sscratch, zero
     ld a1, {scratch}(tp)
     csrr a2, sepc
@@ -40,11 +58,10 @@ trap_entry:
     addi a1, a0, -8
     bnez a1, other_from_user
 
-    // Without a branch, so that no CPU speculates beyond the table.
-    sltiu a1, t0, {last_system_call}
-    addi a1, a1, -1
-    or a1, a1, t0
-    andi a1, a1, {last_system_call}
+    // The mask keeps even a CPU that speculates within the table.
+    andi a1, t0, {last_system_call}
+    bne a1, t0, beyond_the_table
+dispatch:
     slli a1, a1, 3
 1:  auipc a2, %pcrel_hi({system_calls})
     add a2, a2, a1
@@ -52,19 +69,20 @@ trap_entry:
     mv a0, sp
     mv a1, t0
     jalr a2
-    each sd, 10, a0
+    mv t0, a0
+    // The thread must not see what the kernel has left in these.
+    .irp register, t3, t4, t5, t6
+    li \register, 0
+    .endr
     each ld, 19, a0
     addi a0, a0, 4
-return_to_user:
-    csrw sepc, a0
-    li a0, {spp}
-    csrc sstatus, a0
-    csrw sscratch, tp
-    temporaries ld
-    each ld, 16, gp, tp, sp
-    sret
+    return_to_user
+beyond_the_table:
+    li a1, {last_system_call}
+    j dispatch
 
 other_from_user:
+    lost_in_system_calls sd
     bgez a0, 1f
     li a1, 1
     call {interrupt}
@@ -73,8 +91,9 @@ other_from_user:
     mv a1, sp
     call {user_exception}
 2:  end_reservation
+    lost_in_system_calls ld
     each ld, 19, a0
-    j return_to_user
+    return_to_user
 
 // An exception may be an overflow of the stack, so it moves to the CPU's emergency stack. Its handler
 // never switches threads.
@@ -129,7 +148,10 @@ kernel_exception:
     each ld, 18, sp
     sret
 .purgem each
+.purgem kept_by_system_calls
+.purgem lost_in_system_calls
 .purgem temporaries
+.purgem return_to_user
 .purgem saved
 .purgem end_reservation
 .option pop
