@@ -78,6 +78,16 @@ impl Arch {
         floats.filter(move |&float| !self.poses_as_linux(float)).map(move |it| self.target(it))
     }
 
+    /// How many instructions the clock's resolution can add to a lateness under icount: one tick because
+    /// the timer rounds its deadline, and one because the measurement reads the same clock.
+    pub fn clock_allowance(self) -> u64 {
+        match self {
+            Self::X86_64 => 0,
+            Self::Riscv64 => 2 * 100,
+            Self::Aarch64 => 2 * 16,
+        }
+    }
+
     /// The option that chooses it, after a space. The default needs none.
     pub fn option(self) -> String {
         if self == Self::default() { String::new() } else { format!(" --arch {self}") }

@@ -25,7 +25,8 @@ static NANOS: AtomicU64 = AtomicU64::new(0);
 /// be waiting for a deadline yet.
 ///
 /// The trials wake an idle CPU. A wake-up that also finds lower timers, and takes the CPU from a thread
-/// with a budget, is longer. So the lead is a third more than the smallest lateness of the trials.
+/// with a budget, is longer, and may first have to wait for a step of that thread. So the lead is two thirds
+/// more than the smallest lateness of the trials.
 pub fn measure_lead() {
     let lateness = |_| {
         let deadline = now() + Duration::from_micros(10);
@@ -33,7 +34,7 @@ pub fn measure_lead() {
         now().as_nanos() - deadline.as_nanos()
     };
     let nanos = cmdline::number("timer_lead")
-        .or_else(|| (0..4).map(lateness).min().map(|least| least + least / 3));
+        .or_else(|| (0..4).map(lateness).min().map(|least| least + 2 * least / 3));
     NANOS.store(nanos.unwrap_or(0).min(MAX_LEAD), SeqCst);
 }
 

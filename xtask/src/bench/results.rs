@@ -156,7 +156,8 @@ impl Results {
                 continue;
             };
             if is_worst_case(name) {
-                let broken = bound(name).filter(|&bound| new.max > bound);
+                let bound = bound(name).map(|bound| bound + self.arch.clock_allowance());
+                let broken = bound.filter(|&bound| new.max > bound);
                 lines.extend(broken.map(|bound| format!("{name} is {}, above {bound}", new.max)));
                 continue;
             }

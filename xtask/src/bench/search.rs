@@ -69,8 +69,8 @@ impl Scene {
         output.lines().filter_map(parse).collect()
     }
 
-    fn is_breach(&self) -> bool {
-        self.late.max(self.timeout).max(self.stolen) > LATENCY_TARGET
+    fn is_breach(&self, bound: u64) -> bool {
+        self.late.max(self.timeout).max(self.stolen) > bound
     }
 
     fn describe(&self, with_figures: bool) -> String {
@@ -89,6 +89,7 @@ impl Search<'_> {
     /// Tries `count` seeds from `first` on, up to the first boot in which one fails.
     pub fn run(mut self, first: u64, count: u32) -> Result<()> {
         let has_one_cpu = self.kernel.uniprocessor || has_one_cpu(self.smp);
+        let bound = LATENCY_TARGET + self.kernel.arch.clock_allowance();
         let (mut all, mut stretches) = (Vec::new(), Stretches::default());
         for done in (0..count).step_by(SEEDS_PER_BOOT as usize) {
             let (first, count) =
@@ -100,15 +101,15 @@ impl Search<'_> {
             scenes.iter().try_for_each(|scene| host::print(scene.describe(has_one_cpu)))?;
             if !has_one_cpu {
                 self.gather(&output, &mut stretches)?;
-            } else if let Some(position) = scenes.iter().position(Scene::is_breach) {
+            } else if let Some(position) = scenes.iter().position(|scene| scene.is_breach(bound)) {
                 let seed = scenes[position].seed;
                 self.tell_replay(first, position as u32 + 1);
                 self.explain(seed, &output)?;
-                bail!("seed {seed} is a breach: {}", bound());
+                bail!("seed {seed} is a breach: {}", describe_bound(bound));
             }
             all.extend(scenes);
         }
-        host::print(if has_one_cpu { summary(&all)? } else { stretches.to_string() })?;
+        host::print(if has_one_cpu { summary(&all, bound)? } else { stretches.to_string() })?;
         host::print("torture: passed")
     }
 
@@ -183,7 +184,7 @@ fn has_one_cpu(smp: &str) -> bool {
     Machine { smp: smp.into(), ..Machine::default() }.has_one_cpu()
 }
 
-fn summary(scenes: &[Scene]) -> Result<String> {
+fn summary(scenes: &[Scene], bound: u64) -> Result<String> {
     let worst = |figure: fn(&Scene) -> u64| {
         let scene =
             scenes.iter().max_by_key(|scene| figure(scene)).context("no scene was played")?;
@@ -195,12 +196,12 @@ fn summary(scenes: &[Scene]) -> Result<String> {
         scenes.len(),
         worst(|scene| scene.late.max(scene.timeout))?,
         worst(|scene| scene.stolen)?,
-        bound(),
+        describe_bound(bound),
     ))
 }
 
-fn bound() -> String {
-    format!("the bound on each is {}", grouped(LATENCY_TARGET))
+fn describe_bound(bound: u64) -> String {
+    format!("the bound on each is {}", grouped(bound))
 }
 
 #[cfg(test)]
@@ -215,9 +216,10 @@ mod tests {
              scene: 9 late=0 timeout=0 stolen=1602 releases=2 steps=3\n\
              scene: 10 late=0 timeout=1603 stolen=0 releases=2 steps=3\nscene: 11 late=5",
         );
-        assert_eq!(Vec::from_iter(scenes.iter().map(Scene::is_breach)), [false, true, true, true]);
+        let breaches = Vec::from_iter(scenes.iter().map(|scene| scene.is_breach(LATENCY_TARGET)));
+        assert_eq!(breaches, [false, true, true, true]);
         assert_eq!(
-            summary(&scenes).unwrap(),
+            summary(&scenes, LATENCY_TARGET).unwrap(),
             "the worst of 1,006 releases in 4 seeds: 1,603 (seed 10) late, 1,602 (seed 9) lost in a \
              job; the bound on each is 1,600"
         );
