@@ -219,6 +219,23 @@ fn a_fault_is_refused_with_its_line_and_cause() {
     assert_refused("\n\nstock = ['shell']", 3, "serves `console`");
 }
 
+#[test]
+fn a_grant_that_only_a_pc_can_have_is_refused_for_other_boards() {
+    for (grant, cause) in [
+        ("ports.latch = 0x2005", "`latch`: ARCH has no I/O ports"),
+        ("interrupts.line = { isa = 5 }", "`line`: ARCH has no ISA lines"),
+    ] {
+        let system = load(&format!("[process.a]\ncrate = '.'\n{grant}")).unwrap();
+        system.check_grants(Arch::X86_64).unwrap();
+        for arch in [Arch::Riscv64, Arch::Aarch64] {
+            let error = system.check_grants(arch).unwrap_err();
+            let message = &error.downcast_ref::<BadInput>().expect("exit status 2").0;
+            assert!(message.contains("system.toml:3: "), "{message}");
+            assert!(message.contains(&cause.replace("ARCH", &arch.to_string())), "{message}");
+        }
+    }
+}
+
 fn assert_refused(text: &str, line: usize, cause: &str) {
     let error = load(text).err().unwrap_or_else(|| panic!("accepted: {text}"));
     let message = &error.downcast_ref::<BadInput>().expect("exit status 2").0;

@@ -25,6 +25,7 @@ fn main() -> Result<()> {
         "prober" => process::quietly(prober)?,
         "sizer" => sizer()?,
         "mapper" => mapper()?,
+        "board-mapper" => board_mapper()?,
         "reader" => reader()?,
         _ => return talker(),
     }
@@ -144,6 +145,15 @@ fn mapper() -> Result<()> {
     let hpet = DeviceMemory::open("hpet")?.map()?;
     let (vendor, period) = (hpet.read::<u32>(0) >> 16, hpet.read::<u32>(4));
     println!("hpet: {} bytes, vendor {vendor:#x}, period {period} fs", hpet.size());
+    Ok(())
+}
+
+fn board_mapper() -> Result<()> {
+    for name in pawl::env::args().split(' ') {
+        println!("{name}: {:?}", DeviceMemory::open(name).err());
+    }
+    // Its first register spells "virt" (Virtio 1.2, section 4.2.2).
+    println!("virtio: {:#x}", DeviceMemory::open("virtio")?.map()?.read::<u32>(0));
     Ok(())
 }
 
