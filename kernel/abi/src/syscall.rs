@@ -7,7 +7,7 @@
 //! | architecture | instruction | number, then status | slots | lost |
 //! | --- | --- | --- | --- | --- |
 //! | x86-64 | `syscall` | `rax` | `rdi`, `rsi`, `rdx`, `r10`, `r8`, `r9`, `r12` to `r15` | `rcx`, `r11` |
-//! | RISC-V | `ecall` | `t0` | `a0` to `a7`, `t1`, `t2` | |
+//! | RISC-V | `ecall` | `t0` | `a0` to `a7`, `t1`, `t2` | `t3` to `t6` |
 //! | AArch64 | `svc 0` | `x10` | `x0` to `x9` | `tpidr_el0`, as in every interrupt |
 //!
 //! # Messages

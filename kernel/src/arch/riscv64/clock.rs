@@ -47,15 +47,20 @@ pub fn ordered_ticks() -> u64 {
 #[inline]
 pub fn set_timer(nanos: u64) {
     let deadline = ticks() + ticks_in(nanos);
+    crate::trap::writing_controller(|| arm(deadline));
+}
+
+#[inline(always)]
+fn arm(deadline: u64) {
     // SAFETY: the interrupt has a handler. Register 0x14d is `stimecmp`.
-    crate::trap::writing_controller(|| unsafe {
+    unsafe {
         if HAS_SSTC.load(Relaxed) {
             write_csr!("csrw 0x14d", deadline);
         } else {
             firmware::set_timer(deadline);
         }
         write_csr!("csrs sie", csr::TIMER);
-    });
+    }
 }
 
 /// Cancels [`set_timer`]. The interrupt stays pending once the deadline has passed, so it is disabled.
@@ -65,12 +70,13 @@ pub fn stop_timer() {
     unsafe { write_csr!("csrc sie", csr::TIMER) };
 }
 
-/// With the option `heartbeat=1`, has an idle CPU wake after a second at the latest.
+/// With the option `heartbeat=1`, has an idle or stopped CPU wake after a second at the latest.
 ///
 /// Under icount, QEMU moves the clock of an idle machine on to its next timer. The firmware keeps one at
 /// the very end of time, and QEMU hangs once it has got there.
 pub(super) fn prepare_to_idle() {
     if HAS_HEARTBEAT.load(Relaxed) && read_csr!("sie") & csr::TIMER == 0 {
-        set_timer(u64::MAX);
+        // The latency probe must not see this: it may unmask interrupts, also on a CPU that has stopped.
+        arm(ticks() + ticks_in(u64::MAX));
     }
 }

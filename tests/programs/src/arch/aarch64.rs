@@ -29,6 +29,19 @@ pub fn relax() {
     unsafe { asm!("yield") };
 }
 
+/// Whether the registers that a system call loses come back with nothing of the kernel's in them.
+pub fn lost_registers_are_clean() -> bool {
+    let mut lost = u64::MAX;
+    // SAFETY: the call only yields, and the runtime keeps nothing in that register.
+    unsafe {
+        asm!(
+            "msr tpidr_el0, x11", "svc 0", "mrs x11, tpidr_el0",
+            inout("x10") Call::Yield as u64 => _, inout("x11") lost,
+        );
+    }
+    lost == 0
+}
+
 /// A thread that needs no stack: it sleeps until `deadline`, and ends.
 #[unsafe(naked)]
 pub extern "C" fn stackless_thread(deadline: u64) -> ! {

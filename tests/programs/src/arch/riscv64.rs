@@ -29,6 +29,19 @@ pub fn relax() {
     unsafe { asm!("wfi") };
 }
 
+/// Whether the registers that a system call loses come back with nothing of the kernel's in them.
+pub fn lost_registers_are_clean() -> bool {
+    let mut lost = [u64::MAX; 4];
+    // SAFETY: the call only yields, and changes no other register.
+    unsafe {
+        asm!(
+            "ecall", inout("t0") Call::Yield as u64 => _,
+            inout("t3") lost[0], inout("t4") lost[1], inout("t5") lost[2], inout("t6") lost[3],
+        );
+    }
+    lost == [0; 4]
+}
+
 /// A thread that needs no stack: it sleeps until `deadline`, and ends.
 #[unsafe(naked)]
 pub extern "C" fn stackless_thread(deadline: u64) -> ! {

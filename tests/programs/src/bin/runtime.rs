@@ -28,6 +28,7 @@ fn main() {
         mappings();
         printing();
         copying();
+        println!("lost registers are clean: {}", arch::lost_registers_are_clean());
         heap();
         threads();
         exclusion();
@@ -75,7 +76,7 @@ fn printing() {
     println!("setting {:?}", pawl::env::setting("colour"));
 }
 
-/// Each port has its own `memcpy` and `memset`, which take another way for each alignment and length.
+/// Each port has its own `memcpy` and `memset`, which take a different path for each alignment and length.
 fn copying() {
     #[repr(align(8))]
     struct Buffer([u8; 320]);

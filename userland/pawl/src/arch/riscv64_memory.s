@@ -9,10 +9,10 @@
 
 memcpy:
     mv a3, a0
+    addi a5, a2, -8
     add a2, a0, a2
     andi a4, a2, -8
-    addi a5, a0, 8
-    bltu a4, a5, .Lcopy_bytes
+    bltz a5, .Lcopy_bytes
     andi a5, a3, 7
     beqz a5, 2f
 1:  lb a5, (a1)
@@ -80,10 +80,10 @@ memcpy:
 
 memset:
     mv a3, a0
+    addi a5, a2, -8
     add a2, a0, a2
     andi a4, a2, -8
-    addi a5, a0, 8
-    bltu a4, a5, 6f
+    bltz a5, 6f
     andi a1, a1, 255
     .irp bits, 8, 16, 32
     slli a5, a1, \bits

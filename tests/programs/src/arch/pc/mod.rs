@@ -41,6 +41,20 @@ pub fn relax() {
     core::hint::spin_loop();
 }
 
+/// Whether the registers that a system call loses come back with nothing of the kernel's in them.
+pub fn lost_registers_are_clean() -> bool {
+    let (rcx, r11, place, flags): (u64, u64, u64, u64);
+    // SAFETY: the call only yields, and changes no other register.
+    unsafe {
+        asm!(
+            "syscall", "2:", "lea rdx, [rip + 2b]", "pushfq", "pop rsi",
+            inout("rax") Call::Yield as u64 => _,
+            out("rcx") rcx, out("r11") r11, out("rdx") place, out("rsi") flags,
+        );
+    }
+    (rcx, r11) == (place, flags)
+}
+
 /// A thread that needs no stack: it sleeps until `deadline`, and ends.
 #[unsafe(naked)]
 pub extern "C" fn stackless_thread(deadline: u64) -> ! {
