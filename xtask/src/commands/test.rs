@@ -20,8 +20,8 @@ use crate::workspace::Workspace;
 /// Run tests: on the host, under the model checker, and fixtures in QEMU
 #[derive(clap::Args)]
 pub struct Args {
-    /// A fixture file, a folder of them, part of a fixture's name, or a suite: `host`, `loom` or
-    /// `tool`, with `::FILTER` for some of its tests [default: everything]
+    /// A fixture file, a folder of them, part of a fixture's name, or a suite: `host`, `loom`,
+    /// `tool` or `ports`, with `::FILTER` for some of its tests [default: everything]
     #[arg(value_name = "FILTER or FILE.toml", value_parser = NonEmptyStringValueParser::new())]
     wanted: Vec<String>,
     /// Only the fixtures with this tag, or with any of several
@@ -90,6 +90,11 @@ impl Args {
         if suites.iter().any(|&(suite, _)| suite == Suite::Tool) {
             needs.extend([Need::Qemu(Arch::X86_64), Need::Grub]);
         }
+        if suites.iter().any(|&(suite, _)| suite == Suite::Ports) {
+            for arch in [Arch::Riscv64, Arch::Aarch64] {
+                context.builder(arch, &[Need::Qemu(arch)])?;
+            }
+        }
         let arch = fixtures.cases().first().map_or(Arch::default(), |case| case.kernel.arch);
         let mut builder = (!needs.is_empty()).then(|| context.builder(arch, &needs)).transpose()?;
         if let Some(builder) = &mut builder {
@@ -148,7 +153,8 @@ impl Args {
             && !self.uniprocessor
             && self.arch.is_none_or(Arch::is_pc)
         {
-            selection.suites.extend(Suite::all(workspace).iter().map(|&suite| (suite, "")));
+            let suites = Suite::all(workspace).iter().filter(|&&suite| suite != Suite::Ports);
+            selection.suites.extend(suites.map(|&suite| (suite, "")));
         }
         if self.wanted.is_empty() || !filters.is_empty() {
             let folder = workspace.require_project()?.join("tests/fixtures");

@@ -25,13 +25,15 @@ pub enum Suite {
     Loom,
     /// xtask's own commands, against real machines.
     Tool,
+    /// Some of those commands for the other architectures. It runs only if it is named.
+    Ports,
 }
 
 impl Suite {
     /// The suites of the project.
     pub fn all(workspace: &Workspace) -> &'static [Self] {
         match workspace.project {
-            Some(_) if workspace.is_pawl() => &[Self::Host, Self::Loom, Self::Tool],
+            Some(_) if workspace.is_pawl() => &[Self::Host, Self::Loom, Self::Tool, Self::Ports],
             Some(_) => &[Self::Host],
             None => &[],
         }
@@ -43,6 +45,7 @@ impl Suite {
             Self::Host => "host",
             Self::Loom => "loom",
             Self::Tool => "tool",
+            Self::Ports => "ports",
         }
     }
 
@@ -51,7 +54,12 @@ impl Suite {
         let mut outcomes = Vec::new();
         let (commands, _mirror) = self.commands(workspace)?;
         for mut cargo in commands {
-            cargo.args((!filter.is_empty()).then_some(filter));
+            // These two suites share a binary, which saves linking it twice.
+            match self {
+                Self::Ports => cargo.arg(format!("ports::{filter}")),
+                Self::Tool => cargo.args([filter, "--", "--skip=ports::"]),
+                _ => cargo.args((!filter.is_empty()).then_some(filter)),
+            };
             outcomes.extend(self.watch(&mut cargo)?);
         }
         // An application need not have host tests.
@@ -90,7 +98,7 @@ impl Suite {
                 cargo.env("CARGO_TARGET_DIR", workspace.target.join("loom"));
                 cargo
             }
-            Self::Tool => {
+            Self::Tool | Self::Ports => {
                 test(&["--package", "xtask", "--features", END_TO_END, "--test", "end_to_end"])
             }
         };

@@ -11,7 +11,11 @@ fn process(name: &str, keys: &str) -> String {
 
 /// Runs a fixture with these keys on one CPU.
 fn fixture(system: &str, keys: &str) -> Ran {
-    let (mut xtask, folder) = xtask(&["test", "probe.toml"]);
+    fixture_on("x86_64", system, keys)
+}
+
+fn fixture_on(arch: &str, system: &str, keys: &str) -> Ran {
+    let (mut xtask, folder) = xtask(&["test", "probe.toml", "--arch", arch]);
     write(folder.path().join("system.toml"), system);
     write(folder.path().join("probe.toml"), format!("system = 'system.toml'\nsmp = 1\n{keys}"));
     run(&mut xtask)
@@ -36,7 +40,12 @@ const OUTER: (&str, &str) = ("outer", "black_box(inner)()");
 
 #[test]
 fn run_names_the_functions_files_and_lines_of_each_crash() {
-    let (mut xtask, _folder) = xtask(&["run", "--smp=1", "--timeout=60", "--system"]);
+    assert_crashes_are_placed("x86_64");
+}
+
+pub fn assert_crashes_are_placed(arch: &str) {
+    let (mut xtask, _folder) =
+        xtask(&["run", "--arch", arch, "--smp=1", "--timeout=60", "--system"]);
     let ran = run(xtask.arg(checkout().join("tests/systems/mistakes.toml"))).expect(0, &[]);
     let check = |heading, frames: &[_]| assert_backtrace(&ran.stderr, heading, frames);
     check("the panic in thread panicker/worker:", &[("give_up", "on purpose"), OUTER]);
@@ -70,10 +79,15 @@ fn a_crash_just_before_the_power_off_is_not_missed() {
 
 #[test]
 fn a_timeout_shows_the_threads_without_a_shell_and_beside_a_hog() {
+    assert_timeout_shows_the_threads("x86_64");
+}
+
+pub fn assert_timeout_shows_the_threads(arch: &str) {
     let system = process("chicken", "priority = 255\nserves = ['chicken']\ncalls = ['egg']")
         + &process("egg", "priority = 255\nserves = ['egg']\ncalls = ['chicken']")
         + &process("hog", "priority = 255");
-    let ran = fixture(&system, "timeout = 8\n[[step]]\nexpect = 'never'").expect(1, &["timed out"]);
+    let ran = fixture_on(arch, &system, "timeout = 8\n[[step]]\nexpect = 'never'")
+        .expect(1, &["timed out"]);
     let (_, table) = ran.stdout.split_once("\nthreads:\n").expect(&ran.stdout);
     let has_row = |words: &[&str]| table.lines().any(|row| words.iter().all(|it| row.contains(it)));
     assert!(has_row(&["  chicken ", " blocked ", "/64K service egg held by egg/main "]), "{table}");

@@ -1,4 +1,4 @@
-//! xtask's commands against the real kernel. `cargo xtask test tool` runs these.
+//! xtask's commands against the real kernel. `cargo xtask test tool ports` runs these.
 
 mod applications;
 #[path = "../common/mod.rs"]
@@ -7,6 +7,7 @@ mod crashes;
 mod diagnosis;
 mod fixtures;
 mod measuring;
+mod ports;
 mod projects;
 mod running;
 mod third_party;
