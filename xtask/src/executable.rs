@@ -4,6 +4,7 @@ pub mod c_floats;
 pub mod linux_calls;
 
 use std::fmt;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use addr2line::gimli::{self, CfaRule, EndianSlice, LittleEndian, UnwindSection};
@@ -65,14 +66,16 @@ pub fn flat(file: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// Where a symbol lies in the [`flat`] image.
-pub fn offset_in_flat(file: &[u8], name: &str) -> Result<u64> {
+pub fn range_in_flat(file: &[u8], name: &str) -> Result<Range<u64>> {
     let (symbols, names) = parse(file)?.symbol_table()?.context("the kernel has no symbols")?;
     let symbol =
         symbols.iter().find(|symbol| names.get(symbol.st_name as usize).is_ok_and(|it| it == name));
     let first = segments(file)?.find(|segment| segment.p_type == PT_LOAD);
-    let offset =
-        symbol.zip(first).and_then(|(symbol, first)| symbol.st_value.checked_sub(first.p_vaddr));
-    offset.with_context(|| format!("the kernel has no `{name}`"))
+    let range = symbol.zip(first).and_then(|(symbol, first)| {
+        let start = symbol.st_value.checked_sub(first.p_vaddr)?;
+        Some(start..start.checked_add(symbol.st_size)?)
+    });
+    range.with_context(|| format!("the kernel has no `{name}`"))
 }
 
 /// The bytes of code in the file.

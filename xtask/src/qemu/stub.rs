@@ -1,7 +1,7 @@
 //! Asks the kernel for its table of threads on a board without an NMI, through QEMU's stub for debuggers.
 //!
-//! It sets the kernel's `pawl_table_requested`, and raises an interrupt that has no cause. A CPU that
-//! keeps interrupts off for good does not take it.
+//! It sets the kernel's `pawl_table_requested`, and raises an interrupt in place of the NMI. A CPU
+//! that keeps interrupts off for good does not take it.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -17,6 +17,10 @@ use crate::{executable, host};
 /// The name of QEMU's end of the connection.
 pub(super) const CHARDEV: &str = "pawl-stub";
 const PATIENCE: Duration = Duration::from_secs(10);
+/// The size of each CPU's data in the RISC-V kernel.
+const RISCV_CPU_SIZE: usize = 128;
+/// Where that data has a bit for each reason of an IPI. The lowest stands for an NMI.
+const RISCV_IPI_REASONS: u64 = 88;
 
 impl Guest {
     /// The machine must be stopped.
@@ -24,19 +28,22 @@ impl Guest {
         let mut stub = Stub(self.stub.take().context("a debugger has the machine")?);
         stub.0.set_read_timeout(Some(PATIENCE))?;
         self.monitor(&format!("gdbserver chardev:{CHARDEV}"))?;
-        let offset =
-            executable::offset_in_flat(&host::read(self.kernel())?, "pawl_table_requested")?;
+        let kernel = host::read(self.kernel())?;
+        let request = executable::range_in_flat(&kernel, "pawl_table_requested")?;
         let roms = self.monitor("info roms")?;
         let image = roms.lines().find(|line| line.contains("kernel.img"));
         let image = image.and_then(|line| hexadecimal(line.strip_prefix("addr=")?));
+        let image = image.context("QEMU has not loaded the kernel")?;
         stub.order("Qqemu.PhyMemMode:1")?;
-        stub.order(&format!(
-            "M{:x},1:01",
-            image.context("QEMU has not loaded the kernel")? + offset
-        ))?;
+        stub.set_lowest_bit(image + request.start)?;
         let cpus = Registers::all(self.arch, &self.monitor("info registers -a")?).count();
         match self.arch {
             Arch::Riscv64 => {
+                // The kernel lowers a software interrupt that has no reason whenever it spins.
+                let locals = executable::range_in_flat(&kernel, "pawl_cpus")?;
+                for local in locals.step_by(RISCV_CPU_SIZE).take(cpus) {
+                    stub.set_lowest_bit(image + local + RISCV_IPI_REASONS)?;
+                }
                 (1..=cpus).try_for_each(|thread| stub.raise_software_interrupt(thread))
             }
             _ => stub.raise_last_line(&self.monitor("info mtree -f")?, cpus),
@@ -71,6 +78,13 @@ impl Stub {
         let reply = self.ask(request)?;
         ensure!(reply == "OK", "QEMU answered `{request}` with `{reply}`");
         Ok(())
+    }
+
+    fn set_lowest_bit(&mut self, address: u64) -> Result<()> {
+        let reply = self.ask(&format!("m{address:x},1"))?;
+        let byte = hexadecimal(&reply).filter(|_| reply.len() == 2);
+        let byte = byte.with_context(|| format!("QEMU cannot read address {address:#x}"))?;
+        self.order(&format!("M{address:x},1:{:02x}", byte | 1))
     }
 
     /// Sets the bit in a hart's `sip`, whose number the stub's description of the registers gives.

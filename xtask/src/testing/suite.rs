@@ -140,6 +140,7 @@ impl Suite {
 
     fn outcome(self, name: &str, verdict: Verdict) -> Outcome {
         let (suite, time) = (self.name().to_owned(), Duration::ZERO);
+        let name = name.strip_prefix("ports::").filter(|_| self == Self::Ports).unwrap_or(name);
         Outcome { name: format!("{suite}::{name}"), suite, time, verdict, warning: None, log: None }
     }
 }

@@ -47,6 +47,10 @@ pub(super) const SCRATCH: usize = offset_of!(Local, scratch);
 pub(super) const INTERRUPTED: usize = offset_of!(Local, interrupted);
 pub(super) const EMERGENCY_STACK: usize = offset_of!(Local, emergency_stack);
 
+// To ask for the table of threads, xtask finds `LOCALS` by its name, and sets `ipi::STOP` in each `ipis`.
+const _: () = assert!(size_of::<Local>() == 128 && offset_of!(Local, ipis) == 88);
+
+#[unsafe(export_name = "pawl_cpus")]
 // SAFETY: zero is valid for every field.
 static LOCALS: [Local; CPUS] = unsafe { core::mem::zeroed() };
 
