@@ -134,7 +134,8 @@ impl<'a> Symbols<'a> {
     }
 
     /// Whether the function has no frame when the instruction at `address` is about to run, so that its
-    /// return address is on top of the stack, or in the link register. Code without unwind tables is taken to be a leaf in assembly, or no code at all.
+    /// return address is on top of the stack, or in the link register. Code without unwind tables is
+    /// taken to be a leaf in assembly, or no code at all.
     pub fn is_frameless(&self, address: u64) -> bool {
         fn look_up<'a, S: UnwindSection<Reader<'a>>>(
             tables: &S,

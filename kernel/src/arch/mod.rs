@@ -53,9 +53,17 @@ pub mod clock {
 pub mod board {
     pub use super::port::board::{
         century_register, find, is_kernel_device, is_table_requested, power_off, try_write_console,
-        write_console,
     };
     pub use super::port::ports::{Port, Ports};
+
+    /// Writes to the console by polling. It takes no lock, and gives up on a byte that cannot be sent.
+    pub fn write_console(bytes: &[u8]) {
+        // Under a hypervisor, a reader that is slow holds the port up for seconds.
+        const PATIENCE: u32 = 1 << 24;
+        for &byte in bytes {
+            _ = (0..PATIENCE).any(|_| try_write_console(byte));
+        }
+    }
 }
 
 pub(crate) use port::init;
@@ -70,4 +78,21 @@ fn write_registers(
         write!(f, "  {name:>3} {value:#018x}{}", if position % 4 == 3 { "\n" } else { "" })?;
     }
     Ok(())
+}
+
+/// `pc`, and then the return addresses in the chain that begins at the frame pointer `frame`. Each frame
+/// has a record of its caller's frame pointer and its return address, `below` bytes below its own.
+fn walk_frames(
+    pc: usize,
+    mut frame: usize,
+    below: usize,
+    read: impl Fn(usize) -> Option<usize>,
+) -> impl Iterator<Item = usize> {
+    let callers = core::iter::from_fn(move || {
+        let record = frame.checked_sub(below)?;
+        let address = read(record.checked_add(8)?)?;
+        frame = read(record)?;
+        Some(address).filter(|&address| address != 0)
+    });
+    core::iter::once(pc).chain(callers)
 }

@@ -83,13 +83,13 @@ impl<S: Space> Plan<'_, S> {
             for half in
                 [start.unwrap_or(0) as u32, 0].into_iter().take(1 + usize::from(bar.is_wide))
             {
-                self.space.write(function, config::FIRST_BAR + 4 * index, half)?;
+                self.space.write(function, bar::offset(index), half)?;
                 index += 1;
             }
         }
         // A function decodes all its memory or none, and a BAR at 0 could cover other devices.
         for index in (0..count).filter(|_| !do_all_fit) {
-            self.space.write(function, config::FIRST_BAR + 4 * index, 0)?;
+            self.space.write(function, bar::offset(index), 0)?;
         }
         Ok(())
     }

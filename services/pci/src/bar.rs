@@ -24,7 +24,8 @@ pub struct Measured {
     pub is_wide: bool,
 }
 
-fn offset(index: u8) -> u8 {
+/// Where a BAR is in configuration space.
+pub fn offset(index: u8) -> u8 {
     config::FIRST_BAR + 4 * index
 }
 

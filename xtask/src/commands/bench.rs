@@ -14,7 +14,8 @@ use crate::setup::Need;
 
 /// The figures that `--check` holds a run of `kernel` against.
 fn baseline(kernel: Kernel) -> String {
-    format!("ci/bench{}.json", kernel.options().replace(" --arch ", "-").replace(" --", "-"))
+    let arch = if kernel.arch.is_pc() { String::new() } else { format!("-{}", kernel.arch) };
+    format!("ci/bench{arch}{}.json", if kernel.uniprocessor { "-uniprocessor" } else { "" })
 }
 
 /// Measure the kernel's paths in guest instructions, beside seL4 and Linux

@@ -92,7 +92,7 @@ impl Args {
         }
         if suites.iter().any(|&(suite, _)| suite == Suite::Ports) {
             for arch in [Arch::Riscv64, Arch::Aarch64] {
-                context.builder(arch, &[Need::Qemu(arch)])?;
+                needs.extend([Need::Qemu(arch), Need::Compiler(arch)]);
             }
         }
         let arch = fixtures.cases().first().map_or(Arch::default(), |case| case.kernel.arch);

@@ -44,7 +44,7 @@ impl Guest {
                 for local in locals.step_by(RISCV_CPU_SIZE).take(cpus) {
                     stub.set_lowest_bit(image + local + RISCV_IPI_REASONS)?;
                 }
-                (1..=cpus).try_for_each(|thread| stub.raise_software_interrupt(thread))
+                stub.raise_software_interrupts(cpus)
             }
             _ => stub.raise_last_line(&self.monitor("info mtree -f")?, cpus),
         }
@@ -87,8 +87,8 @@ impl Stub {
         self.order(&format!("M{address:x},1:{:02x}", byte | 1))
     }
 
-    /// Sets the bit in a hart's `sip`, whose number the stub's description of the registers gives.
-    fn raise_software_interrupt(&mut self, thread: usize) -> Result<()> {
+    /// Sets the bit in each hart's `sip`, whose number the stub's description of the registers gives.
+    fn raise_software_interrupts(&mut self, harts: usize) -> Result<()> {
         self.ask("qXfer:features:read:target.xml:0,fff")?;
         let mut description = String::new();
         loop {
@@ -102,11 +102,11 @@ impl Stub {
         let number = description.split_once("name=\"sip\"").and_then(|(_, rest)| {
             rest.split_once("regnum=\"")?.1.split('"').next()?.parse::<u32>().ok()
         });
-        self.order(&format!("Hg{thread:x}"))?;
-        self.order(&format!(
-            "P{:x}=0200000000000000",
-            number.context("the stub does not show `sip`")?
-        ))
+        let number = number.context("the stub does not show `sip`")?;
+        (1..=harts).try_for_each(|thread| {
+            self.order(&format!("Hg{thread:x}"))?;
+            self.order(&format!("P{number:x}=0200000000000000"))
+        })
     }
 
     /// Raises the last line of the GIC's first 160, which QEMU's boards leave unused, for the first CPU.

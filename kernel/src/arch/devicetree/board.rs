@@ -10,7 +10,7 @@ use pawl_devicetree::Board;
 use pawl_sync::atomic::AtomicBool;
 use spin::Once;
 
-pub use super::console::{try_write_console, write_console};
+pub use super::console::try_write_console;
 use super::lines::wiring;
 pub use crate::arch::port::firmware::power_off;
 use crate::arch::port::mmu;

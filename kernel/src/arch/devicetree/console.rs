@@ -77,9 +77,3 @@ pub fn try_write_console(byte: u8) -> bool {
     }
     true
 }
-
-/// Writes to the console by polling. It takes no lock, and gives up on a byte that cannot be sent.
-pub fn write_console(bytes: &[u8]) {
-    const PATIENCE: u32 = 1 << 24;
-    bytes.iter().for_each(|&byte| _ = (0..PATIENCE).any(|_| try_write_console(byte)));
-}

@@ -82,7 +82,7 @@ pub(super) unsafe fn init(cpu: CpuId, hart: u64) {
     // SAFETY: nothing else uses this CPU's data yet.
     unsafe {
         *local.index.get() = cpu.index();
-        let counter = crate::boot::COUNTER_AT_START as i32 as isize;
+        let counter = extended(crate::boot::COUNTER_AT_START);
         asm!("mv tp, {}", "mv gp, {}", in(reg) local, in(reg) counter, options(nostack));
     }
 }

@@ -89,15 +89,6 @@ pub fn is_table_requested() -> bool {
     unsafe { inb(UART_SCRATCH) == b'T' }
 }
 
-/// Writes to the console by polling. It takes no lock, and gives up on a byte that cannot be sent.
-pub fn write_console(bytes: &[u8]) {
-    // Under a hypervisor, a reader that is slow holds the port up for seconds.
-    const PATIENCE: u32 = 1 << 24;
-    for &byte in bytes {
-        _ = (0..PATIENCE).any(|_| try_write_console(byte));
-    }
-}
-
 pub(super) fn init(firmware: &Firmware) {
     if firmware.topology.has_8259 {
         // Initialized as well as masked, so that a stray interrupt cannot look like an exception.

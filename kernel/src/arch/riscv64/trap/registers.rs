@@ -63,13 +63,7 @@ impl Registers {
     /// The address of the instruction, and then the return address of each frame. It reads memory only
     /// through `read`. A frame pointer points just above its caller's and the return address.
     pub fn backtrace(&self, read: impl Fn(usize) -> Option<usize>) -> impl Iterator<Item = usize> {
-        let mut frame = self.saved[0] as usize;
-        let callers = core::iter::from_fn(move || {
-            let address = read(frame.checked_sub(8)?)?;
-            frame = read(frame.checked_sub(16)?)?;
-            Some(address).filter(|&address| address != 0)
-        });
-        core::iter::once(self.pc as usize).chain(callers)
+        crate::arch::walk_frames(self.pc as usize, self.saved[0] as usize, 16, read)
     }
 }
 

@@ -68,13 +68,7 @@ impl Registers {
     /// The address of the instruction, and then the return address of each frame. It reads memory only
     /// through `read`, which refuses what is not mapped.
     pub fn backtrace(&self, read: impl Fn(usize) -> Option<usize>) -> impl Iterator<Item = usize> {
-        let mut frame = self.general[RBP] as usize;
-        let callers = core::iter::from_fn(move || {
-            let address = read(frame.checked_add(8)?)?;
-            frame = read(frame)?;
-            Some(address).filter(|&address| address != 0)
-        });
-        core::iter::once(self.rip as usize).chain(callers)
+        crate::arch::walk_frames(self.rip as usize, self.general[RBP] as usize, 0, read)
     }
 }
 
