@@ -47,6 +47,16 @@ crate::numbered! {
         Unaddressable = 20,
         /// The program in the image is not an executable that the kernel loads.
         BadProgram = 21,
+        /// Nothing listens on the other machine's port.
+        ConnectionRefused = 22,
+        /// The peer has broken the connection off, or the `net` service has ended.
+        ConnectionReset = 23,
+        /// The network has no way to that address.
+        Unreachable = 24,
+        /// The socket was told not to wait, and would have had to.
+        WouldBlock = 25,
+        /// The stream has ended, or has been shut down.
+        EndOfStream = 26,
     }
 }
 
@@ -78,6 +88,11 @@ impl fmt::Display for Error {
                  and which firmware can forbid"
             }
             Self::BadProgram => "the program is not a loadable executable",
+            Self::ConnectionRefused => "the connection was refused",
+            Self::ConnectionReset => "the connection was reset",
+            Self::Unreachable => "the address cannot be reached",
+            Self::WouldBlock => "the socket is not ready",
+            Self::EndOfStream => "the stream has ended",
         })
     }
 }

@@ -278,6 +278,20 @@ pub struct ProcessInfo {
     pub name: [u8; 32],
 }
 
+/// How one process of the image keeps time. All times are nanoseconds.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct ProcessTimes {
+    /// When its current run last checked in, or 0 if it has yet to.
+    pub checked_in: u64,
+    /// When its watchdog expires, or `u64::MAX` if it has none.
+    pub watchdog_due: u64,
+}
+
+// SAFETY: integers only, without padding.
+unsafe impl Plain for ProcessTimes {}
+
 /// One routed interrupt line.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]

@@ -24,7 +24,7 @@ pub mod trace;
 
 pub use cpu::{CpuId, CpuSet, MAX_CPUS, ParseCpuSetError};
 pub use error::Error;
-pub use object::{Delivery, GrantKind, Gsi, Handle, Privileges, ProcessId, Rights};
+pub use object::{Delivery, GrantKind, Gsi, Handle, PciAddress, Privileges, ProcessId, Rights};
 pub use priority::Priority;
 pub use time::Instant;
 

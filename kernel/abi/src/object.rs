@@ -77,6 +77,24 @@ impl fmt::Display for Gsi {
     }
 }
 
+/// Where a PCI function is: its bus in the high byte, then five bits of slot and three of function.
+/// It prints as `00:1f.2`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PciAddress(pub u16);
+
+impl PciAddress {
+    /// The address of this function.
+    pub const fn new(bus: u8, slot: u8, function: u8) -> Self {
+        Self(u16::from_be_bytes([bus, slot << 3 | function & 7]))
+    }
+}
+
+impl fmt::Display for PciAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:02x}:{:02x}.{}", self.0 >> 8, self.0 >> 3 & 31, self.0 & 7)
+    }
+}
+
 crate::numbered! {
     /// Which of its listed CPUs take an interrupt.
     pub enum Delivery: u8 {
@@ -115,6 +133,8 @@ crate::numbered! {
         Pci = 6,
         /// A device of the board. It is opened as its ports or its interrupt.
         Device = 7,
+        /// The memory that a PCI function may read and write. Its capability cannot be sent.
+        Dma = 8,
     }
 }
 
@@ -177,7 +197,7 @@ flags! {
         INSPECT = 0,
         /// Change the route of any interrupt.
         ROUTE = 1,
-        /// Switch the machine off.
+        /// Switch the machine off, or restart it.
         POWER = 2,
         /// Start and stop processes. At most one process has it.
         SUPERVISE = 3,

@@ -226,6 +226,23 @@ crate::numbered! {
         /// `(index) -> deadline` ends that process if its watchdog has expired, and returns when to
         /// ask again. It is `NotFound` without a watchdog. Needs `Privileges::SUPERVISE`.
         ProcessCheck = 63,
+
+        /// `(doorbell) -> is_open` says whether the memory's other doorbell is open.
+        DoorbellPeer = 64,
+        /// `()` restarts the machine. Needs `Privileges::POWER`.
+        Reboot = 65,
+        /// `(grant, function, requester) -> (address, is_confined)` lets a PCI function master the bus
+        /// until the process whose call the thread serves is stopped. `grant` is the position of a
+        /// [`BusMaster`](crate::image::Grant::BusMaster) among that process's grants. `function` is a
+        /// [`PciAddress`](crate::PciAddress), and `requester` the one that an IOMMU sees for it. The
+        /// results are the bus address of the grant's memory, and whether an IOMMU keeps the function
+        /// to it. It is `Busy` if another function is using `requester`. Needs `Privileges::BUS`.
+        BusMaster = 66,
+        /// `(function, capability, entry, Delivery, cpus) -> handle` for an interrupt that a PCI function
+        /// sends as a message. `capability` is the offset of its MSI or MSI-X capability. `entry` is 0
+        /// for MSI, and else the physical address of an entry of the MSI-X table. The kernel programs
+        /// them. It is `NotFound` on a board that takes no messages, and otherwise like `BusInterrupt`.
+        BusMessage = 67,
     }
 }
 
@@ -274,6 +291,11 @@ crate::numbered! {
         /// cursor. It is `NotFound` unless the board has that device as memory. Needs the device, not
         /// the privilege.
         Device = 17,
+        /// The [`PciAddress`](crate::PciAddress), in two bytes, of the function that sends the interrupt
+        /// whose GSI is the cursor. It is `NotFound` unless that is an MSI or MSI-X.
+        InterruptSender = 18,
+        /// The [`ProcessTimes`](crate::info::ProcessTimes) of the process whose index is the cursor.
+        ProcessTimes = 19,
     }
 }
 

@@ -17,6 +17,9 @@ pub enum Addressing {
     Cluster,
     /// Physical destinations only.
     Physical,
+    /// Logical destinations as x2APIC mode fixes them (SDM 12.12.10.2). The eight bits of an I/O APIC's
+    /// or a message's destination reach APIC ids 0 to 7, up to the first gap.
+    X2apic,
 }
 
 impl Addressing {
@@ -26,12 +29,13 @@ impl Addressing {
         for (index, apic_id) in apic_ids.into_iter().take(FLAT_CPUS).enumerate() {
             match self {
                 Self::Flat => {}
-                Self::FlatToFirstGap if usize::from(apic_id) == index => {}
+                Self::FlatToFirstGap | Self::X2apic if usize::from(apic_id) == index => {}
                 _ => break,
             }
             // A bit of its own APIC id if it can, so that there is a `bridge`.
             let choice = if apic_id & free != 0 { apic_id & free } else { free };
-            let logical = 1 << choice.trailing_zeros();
+            let logical =
+                1 << if self == Self::X2apic { index as u32 } else { choice.trailing_zeros() };
             (ids.apic[index], ids.logical[index]) = (apic_id, logical);
             free &= !logical;
         }

@@ -15,8 +15,11 @@ const PM1B_CONTROL: (usize, usize) = (68, 184);
 const PM_TIMER: (usize, usize) = (76, 208);
 const CENTURY: usize = 108;
 const FLAGS: usize = 112;
+const RESET_REGISTER: usize = 116;
+const RESET_VALUE: usize = 128;
 const SLEEP_CONTROL: usize = 244;
 
+const HAS_RESET_REGISTER: u32 = 1 << 10;
 const FORCE_CLUSTER_MODEL: u32 = 1 << 18;
 const FORCE_PHYSICAL_MODE: u32 = 1 << 19;
 const HARDWARE_REDUCED: u32 = 1 << 20;
@@ -28,6 +31,8 @@ pub struct Fadt {
     pub dsdt: Option<u64>,
     /// How the board is switched off.
     pub power_control: Option<PowerControl>,
+    /// A register, and the byte to write there in order to reset the board.
+    pub reset: Option<(Register, u8)>,
     /// The port of the ACPI timer.
     pub pm_timer: Option<u16>,
     /// The register of the real-time clock that holds the century.
@@ -106,6 +111,9 @@ impl Fadt {
         Some(Self {
             dsdt: dsdt.into_iter().find(|&address| address != 0),
             power_control,
+            reset: register(RESET_REGISTER)
+                .zip(table.get(RESET_VALUE).copied())
+                .filter(|_| flags & HAS_RESET_REGISTER != 0),
             pm_timer,
             // Below this range are the clock's own registers. Above it, the index would mask NMIs.
             century: Some(table[CENTURY]).filter(|index| (0x0e..0x80).contains(index)),

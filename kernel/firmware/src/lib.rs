@@ -10,6 +10,7 @@ extern crate alloc;
 
 mod aml;
 mod apic;
+mod dmar;
 mod fadt;
 mod pci;
 mod tables;
@@ -18,6 +19,7 @@ use alloc::vec::Vec;
 use core::fmt;
 
 pub use apic::{Addressing, LogicalIds, is_x2apic_locked};
+pub use dmar::RemappingUnit;
 pub use fadt::{Fadt, PowerControl, Register};
 use pawl_madt::Topology;
 pub use pci::{PciLine, PciWiring};
@@ -33,6 +35,8 @@ pub struct Firmware {
     pub fadt: Fadt,
     /// The address of the HPET's registers.
     pub hpet: Option<u64>,
+    /// The IOMMUs.
+    pub remapping_units: Vec<RemappingUnit>,
     /// The sleep types for PM1a and PM1b that switch the machine off.
     pub soft_off: Option<[u8; 2]>,
     /// The tables that were used in spite of a wrong checksum. The MADT has its own warnings.
@@ -52,10 +56,19 @@ impl Firmware {
         let fadt = fadt_bytes.and_then(Fadt::parse).unwrap_or_default();
         let dsdt = fadt.dsdt.and_then(|address| tables.at(address));
         let soft_off = dsdt.into_iter().chain(tables.all(b"SSDT")).find_map(aml::soft_off);
-        let used = [Some(tables.root()), fadt_bytes, hpet_bytes].into_iter().flatten();
+        let dmar = tables.find(b"DMAR");
+        let remapping_units = dmar.map(dmar::units).unwrap_or_default();
+        let used = [Some(tables.root()), fadt_bytes, hpet_bytes, dmar].into_iter().flatten();
         let wrong_checksums =
             used.filter(|table| !tables::adds_up(table)).map(Signature::of).collect();
-        Ok(Self { topology, fadt, hpet: hpet_bytes.and_then(hpet), soft_off, wrong_checksums })
+        Ok(Self {
+            topology,
+            fadt,
+            hpet: hpet_bytes.and_then(hpet),
+            remapping_units,
+            soft_off,
+            wrong_checksums,
+        })
     }
 }
 

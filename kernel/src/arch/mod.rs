@@ -44,6 +44,13 @@ pub mod interrupts {
     pub use super::port::{Pin, isa_line, pci_line, set_task_priority};
 }
 
+/// What PCI functions do by themselves: access memory, and send interrupts as messages.
+pub mod pci {
+    pub use super::port::iommu::{Domain, fault_lines, take_faults};
+    pub use super::port::msi::{line as message_line, sender as message_sender};
+    pub use super::port::pci::set_mastering;
+}
+
 /// The cycle counter and the one-shot timer.
 pub mod clock {
     pub use super::port::clock::{ordered_ticks, set_timer, stop_timer, ticks, ticks_per_second};
@@ -52,7 +59,8 @@ pub mod clock {
 /// The board: its console, devices and power switch.
 pub mod board {
     pub use super::port::board::{
-        century_register, find, is_kernel_device, is_table_requested, power_off, try_write_console,
+        century_register, find, is_kernel_device, is_table_requested, power_off, reboot,
+        try_write_console,
     };
     pub use super::port::ports::{Port, Ports};
 

@@ -37,6 +37,17 @@ pub fn option(key: &str) -> Option<&'static str> {
     text().split_ascii_whitespace().rev().find_map(|word| word.strip_prefix(key)?.strip_prefix('='))
 }
 
+/// The value of an option that is one of two words. Any other ends the boot.
+pub fn choice(key: &str, words @ [one, other]: &[&str; 2]) -> Option<&'static str> {
+    option(key).inspect(|value| {
+        if !words.contains(value) {
+            Kernel::refuse(format_args!(
+                "`{key}={value}` on the command line is neither `{one}` nor `{other}`"
+            ))
+        }
+    })
+}
+
 /// The value of a numeric option. Anything but a number ends the boot.
 pub fn number<T: FromStr>(key: &str) -> Option<T> {
     let value = option(key)?;

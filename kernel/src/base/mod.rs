@@ -9,7 +9,7 @@ pub mod ram;
 mod ranges;
 
 pub use address::{Access, PhysAddr, VirtAddr};
-pub use device::Location;
+pub use device::{DmaFault, Location};
 pub use interrupt::{Ipi, Vector, Wiring};
 pub(crate) use ram::BootInfo;
 pub use ram::FrameSource;

@@ -69,6 +69,7 @@ pub(crate) fn start_boot_cpu(info: &BootInfo) -> ! {
     IMAGE.call_once(|| unsafe {
         core::slice::from_raw_parts(PhysAddr::new(info.image.start).as_ptr(), length)
     });
+    shutdown::check_options();
     time::init();
     log::info!(
         "{} KiB of memory, clock at {} kHz",

@@ -42,6 +42,7 @@ pub fn run_system() -> ! {
         }
     });
     System::install(image, super::image()).or_refuse();
+    diag::dma::start().or_refuse();
     if cmdline::option("fastpath") == Some("off") || cmdline::option("trace").is_some() {
         ipc::close_fast_paths();
     }

@@ -2,6 +2,7 @@
 //! the kernel's panic handler.
 
 mod crash;
+pub(crate) mod dma;
 pub(crate) mod logging;
 pub mod nmi;
 pub(crate) mod probe;

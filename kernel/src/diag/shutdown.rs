@@ -1,4 +1,4 @@
-//! The ways in which the machine stops: a panic, a fault, a power-off, or the end of a trace.
+//! The ways in which the machine stops: a panic, a fault, a power-off, a reboot, or the end of a trace.
 //!
 //! Nothing here takes a lock, because a stopped CPU may hold any of them.
 
@@ -12,7 +12,7 @@ use pawl_sync::atomic::{AtomicU64, AtomicUsize};
 use crate::arch::context::Registers;
 use crate::arch::paging::PageTable;
 use crate::arch::{self, cpu};
-use crate::base::{VirtAddr, cpus};
+use crate::base::{VirtAddr, cmdline, cpus};
 use crate::diag::logging::{self, Console};
 use crate::diag::probe;
 use crate::{preempt, sched};
@@ -40,8 +40,8 @@ pub(crate) fn take_over() {
     preempt::disable(pawl_sync::Level::Interrupts);
     if STOPPER.compare_exchange(NOBODY, cpu::id().index(), SeqCst, SeqCst).is_err() {
         stop_if_asked();
-        _ = writeln!(Console, "\npawl: panic while stopping\npawl: halted");
-        cpu::halt_forever();
+        _ = writeln!(Console, "\npawl: panic while stopping");
+        halt_or_reset();
     }
     let others = cpus::online().without(cpu::id());
     if !others.is_empty() {
@@ -69,6 +69,34 @@ pub(crate) fn power_off_with(last_words: fmt::Arguments) -> ! {
     cpu::halt_forever()
 }
 
+/// Restarts the machine.
+pub fn reboot() -> ! {
+    take_over();
+    reset()
+}
+
+fn reset() -> ! {
+    _ = writeln!(Console, "pawl: rebooting");
+    if !arch::board::reboot() {
+        _ = writeln!(Console, "pawl: stopped, and cannot restart this machine");
+    }
+    cpu::halt_forever()
+}
+
+/// Refuses to boot with a `panic` option that would mean nothing when it is needed.
+pub(crate) fn check_options() {
+    cmdline::choice("panic", &["halt", "reboot"]);
+}
+
+/// Ends the report of a panic. This may run before [`check_options`], so it refuses nothing.
+fn halt_or_reset() -> ! {
+    if cmdline::option("panic") == Some("reboot") {
+        reset();
+    }
+    _ = writeln!(Console, "pawl: halted");
+    cpu::halt_forever()
+}
+
 #[panic_handler]
 fn panic(info: &PanicInfo) -> ! {
     let registers = Registers::capture();
@@ -89,8 +117,7 @@ pub(crate) fn crash(cause: fmt::Arguments, registers: &Registers) -> ! {
     for address in registers.backtrace(read_word).take(MAX_FRAMES) {
         _ = writeln!(Console, "  at {address:#x}");
     }
-    _ = writeln!(Console, "pawl: halted");
-    cpu::halt_forever()
+    halt_or_reset()
 }
 
 fn read_word(address: usize) -> Option<usize> {

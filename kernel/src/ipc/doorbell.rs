@@ -52,6 +52,11 @@ impl Doorbell {
         self.pair.0[self.end].listener.set(Some(signal));
     }
 
+    /// Whether the other end is open. When that closes, this changes before it rings.
+    pub fn is_peer_open(&self) -> bool {
+        self.pair.0[1 - self.end].is_taken.load(SeqCst)
+    }
+
     /// Sends the signal that the other end has bound, if there is one.
     pub fn ring(&self) {
         self.pair.0[1 - self.end].listener.signal();

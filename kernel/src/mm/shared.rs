@@ -13,8 +13,14 @@ use crate::base::{PhysAddr, ram};
 /// Zeroed RAM, or a device's registers. Dropping it takes constant time, because the process that
 /// drops the last reference may not be the one that chose the size.
 pub enum Memory {
-    Ram { frames: FrameList, size: usize, account: &'static Account },
+    Ram {
+        frames: FrameList,
+        size: usize,
+        account: &'static Account,
+    },
     Device(Range<u64>),
+    /// RAM in one piece, which is set aside at boot and never freed.
+    Contiguous(Range<u64>),
 }
 
 impl Memory {
@@ -44,21 +50,47 @@ impl Memory {
         Ref::new(Self::Device(range), account)
     }
 
+    /// Sets aside the lowest free RAM that has `size` bytes in one piece. It is not zeroed.
+    pub fn contiguous(size: u64) -> Result<Ref<Self>, Error> {
+        let bytes = frame::allocate_forever(space::round_size(size)?)?;
+        let start = PhysAddr::of(bytes.as_ptr()).get();
+        Ref::new(Self::Contiguous(start..start + bytes.len() as u64), Account::kernel())
+    }
+
+    /// The physical addresses of memory that is in one piece.
+    pub fn range(&self) -> Range<u64> {
+        match self {
+            Self::Ram { .. } => 0..0,
+            Self::Device(range) | Self::Contiguous(range) => range.clone(),
+        }
+    }
+
+    /// Charges contiguous memory to `account` until [`give_back`](Self::give_back), and zeroes it.
+    pub fn lend(&self, account: &Account) -> Result<(), Error> {
+        account.pay_for(self.size(), || Ok(()))?;
+        if let Self::Contiguous(range) = self {
+            // SAFETY: the range is RAM in which the kernel keeps nothing.
+            unsafe { PhysAddr::new(range.start).as_ptr::<u8>().write_bytes(0, self.size()) };
+        }
+        Ok(())
+    }
+
+    pub fn give_back(&self, account: &Account) {
+        account.refund(self.size());
+    }
+
     pub fn size(&self) -> usize {
         match self {
             Self::Ram { size, .. } => *size,
-            Self::Device(range) => (range.end - range.start) as usize,
+            Self::Device(range) | Self::Contiguous(range) => (range.end - range.start) as usize,
         }
     }
 
     /// The frame of each page, in order.
     pub(super) fn frames(&self) -> impl Iterator<Item = PhysAddr> {
-        let (ram, device) = match self {
-            Self::Ram { frames, .. } => (Some(frames), 0..0),
-            Self::Device(range) => (None, range.clone()),
-        };
-        let device = device.step_by(PAGE_SIZE).map(PhysAddr::new);
-        ram.into_iter().flat_map(FrameList::iter).chain(device)
+        let scattered = if let Self::Ram { frames, .. } = self { Some(frames) } else { None };
+        let in_one_piece = self.range().step_by(PAGE_SIZE).map(PhysAddr::new);
+        scattered.into_iter().flat_map(FrameList::iter).chain(in_one_piece)
     }
 }
 

@@ -45,6 +45,13 @@ impl Process {
             (GrantKind::Mmio, Grant::Mmio { address, size, .. }) => {
                 (Object::Memory(Region::device(address, size, self.account)?), Rights::ALL)
             }
+            // Without `TRANSFER`, since no mapping of the memory may outlast the run.
+            (GrantKind::Dma, Grant::BusMaster { name, .. }) => {
+                let master = self.masters.iter().find(|master| master.name == name);
+                let region = |memory| Object::Memory(Region { memory, doorbells: None });
+                let object = master.and_then(|master| master.memory.clone()).map(region);
+                return Ok(object.map(|it| Capability::new(it, Rights::READ | Rights::WRITE)));
+            }
             (GrantKind::Ports, Grant::Ports { first, last, .. }) => {
                 (ports(first..=last)?, Rights::ALL)
             }

@@ -6,6 +6,7 @@ mod handles;
 mod interrupt;
 mod keeper;
 mod loader;
+mod master;
 mod process;
 mod region;
 mod start;

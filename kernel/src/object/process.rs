@@ -5,6 +5,7 @@
 //! a run. [`teardown`](super::teardown) ends it, and describes the states that a process goes through.
 
 use alloc::boxed::Box;
+use alloc::vec::Vec;
 
 use pawl_abi::image::{self, Grant};
 use pawl_abi::info::{Cause, ProcessInfo, ProcessState, name_field};
@@ -13,12 +14,13 @@ use pawl_sync::SpinGuard;
 use pawl_sync::atomic::AtomicU64;
 use spin::Once;
 
+use super::master::Master;
 use super::{Handles, system};
 use crate::base::cpus;
 use crate::ipc::{Endpoint, Futexes, Subscription};
 use crate::mm::{Account, AddressSpace, Ref};
 use crate::sched::{self, Budget, Group, Reaper};
-use crate::sync::{Kernel, Mutex, PreemptGuard, SpinLock};
+use crate::sync::{Completion, Kernel, Mutex, PreemptGuard, SpinLock};
 
 pub struct Process {
     pub handles: Handles,
@@ -30,12 +32,17 @@ pub struct Process {
     /// inherit the priority of that endpoint's callers.
     pub threads: &'static Group,
     pub reaper: Reaper,
+    pub masters: Vec<Master>,
     /// The budget lasts across runs, so that a process cannot gain CPU time by restarting.
     pub(super) budget: Option<Ref<Budget>>,
     /// Signals the keeper when the process ends.
     pub(super) watcher: Subscription,
-    /// When the process started or last checked in with its watchdog, in nanoseconds since boot.
+    /// When the latest run started, in nanoseconds since boot.
+    pub(super) started: AtomicU64,
+    /// When that run last checked in, or 0.
     pub(super) checked_in: AtomicU64,
+    /// Completed once the first run has checked in, or has ended.
+    pub(super) is_ready: Completion,
     /// Called at the end of each run, to return what a higher layer has lent to the process.
     pub on_release: Once<fn()>,
     /// The position of the process in the manifest.
@@ -89,9 +96,12 @@ impl Process {
             spec,
             threads: Box::leak(Box::new(Group::new(Account::kernel())?)),
             reaper: Reaper::new(),
+            masters: Master::all_of(spec).collect::<Result<_, _>>()?,
             budget: (spec.budget != 0).then(new_budget).transpose()?,
             watcher: Subscription::new(),
+            started: AtomicU64::new(0),
             checked_in: AtomicU64::new(0),
+            is_ready: Completion::new(),
             on_release: Once::new(),
             index,
             program,

@@ -8,18 +8,25 @@ use crate::base::VirtAddr;
 use crate::ipc::Turnstile;
 use crate::mm::{Placement, Ref};
 use crate::sched::{self, NewThread, Spec};
+use crate::sync::Wait;
 
 /// The bytes that the ABI leaves free at the top of the first thread's stack.
 const RUNTIME_BYTES: usize = 64;
 
 impl Process {
-    /// Loads the program and starts its first thread.
+    /// Loads the program and starts its first thread. If the process is to be awaited, its first start
+    /// returns only once it is ready.
     pub fn start(&'static self) -> Result<ProcessId, Error> {
-        let _control = self.control.lock();
+        let control = self.control.lock();
         if self.state() != ProcessState::Stopped {
             return Err(Error::Busy);
         }
-        self.as_keeper(false, || self.launch().inspect_err(|_| self.release()))
+        let id = self.as_keeper(false, || self.launch().inspect_err(|_| self.release()))?;
+        drop(control);
+        if self.is_awaited() {
+            _ = self.is_ready.wait_with(Wait::FOREVER.interruptible());
+        }
+        Ok(id)
     }
 
     fn launch(&'static self) -> Result<ProcessId, Error> {
@@ -42,10 +49,11 @@ impl Process {
         let id = ProcessId::new(self.index, lifecycle.runs);
         (lifecycle.id, lifecycle.runs) = (Some(id), lifecycle.runs.wrapping_add(1));
         drop(lifecycle);
+        self.masters.iter().try_for_each(|master| master.open(id.raw(), self.account))?;
         let spec = Spec { affinity: cpus, budget, ..Spec::new("main", spec.priority) };
         let (thread, turnstile, _) = self.new_thread(id.raw(), spec, entry)?;
         self.set_services_stopped(false);
-        self.check_in();
+        self.start_watchdog();
         let mut lifecycle = self.lifecycle.lock();
         (lifecycle.state, lifecycle.are_all_barred) = (ProcessState::Running, false);
         drop(lifecycle);

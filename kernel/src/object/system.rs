@@ -46,7 +46,10 @@ impl System {
         let (mut processes, mut services, mut regions) =
             (Vec::with_capacity(manifest.processes.len()), Vec::new(), Vec::new());
         for (index, spec) in (0..).zip(&manifest.processes) {
-            let process = Process::new(index, spec, image.programs[spec.program as usize])?;
+            let process = Process::new(index, spec, image.programs[spec.program as usize])
+                .unwrap_or_else(|error| {
+                    Kernel::refuse(format_args!("process `{}`: {error}", spec.name))
+                });
             for grant in &spec.grants {
                 if let Grant::Serve(name) = *grant {
                     let endpoint = Endpoint::new(process.threads, Some(name), kernel)?;

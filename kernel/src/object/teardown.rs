@@ -64,6 +64,7 @@ impl Process {
             (lifecycle.state, lifecycle.cause, lifecycle.detail, lifecycle.pc) =
                 (ProcessState::Ended, cause, detail, pc);
             drop(lifecycle);
+            self.end_waits_for_readiness();
             // With this cause the caller is `stop`, which kills and joins the threads one by one.
             if cause != Cause::Stopped {
                 if !self.watcher.signal() {
@@ -147,6 +148,7 @@ impl Process {
 
     /// Frees what the run has allocated. The caller holds `control`, and the process has no threads.
     pub(super) fn release(&self) {
+        self.masters.iter().for_each(|master| master.close(self.account));
         self.on_release.get().inspect(|give_back| give_back());
         if self.is_supervisor() {
             system().process_ended.set(None);

@@ -3,19 +3,50 @@
 
 use core::sync::atomic::Ordering::SeqCst;
 
-use pawl_abi::info::{Cause, ProcessState};
-use pawl_abi::{Error, Instant};
+use pawl_abi::image::Grant;
+use pawl_abi::info::{Cause, ProcessState, ProcessTimes};
+use pawl_abi::{Error, Instant, Plain};
 
 use super::Process;
 use crate::sync::PreemptGuard;
 use crate::time;
 
 impl Process {
+    pub(super) fn start_watchdog(&self) {
+        self.started.store(time::now().as_nanos(), SeqCst);
+        self.checked_in.store(0, SeqCst);
+    }
+
     /// Restarts the watchdog's period.
     pub fn check_in(&self) {
         // If this thread were preempted here, it could overwrite a sibling's newer time with an old one.
-        let _preemption = PreemptGuard::enter();
-        self.checked_in.store(time::now().as_nanos(), SeqCst);
+        let preemption = PreemptGuard::enter();
+        let is_first = self.checked_in.swap(time::now().as_nanos(), SeqCst) == 0;
+        drop(preemption);
+        if is_first {
+            self.end_waits_for_readiness();
+        }
+    }
+
+    pub(super) fn is_awaited(&self) -> bool {
+        self.spec.grants.contains(&Grant::Awaited)
+    }
+
+    pub(super) fn end_waits_for_readiness(&self) {
+        if self.is_awaited() {
+            self.is_ready.complete_all();
+        }
+    }
+
+    fn watchdog_due(&self, period: u64) -> u64 {
+        self.checked_in.load(SeqCst).max(self.started.load(SeqCst)).saturating_add(period)
+    }
+
+    pub fn times(&self) -> ProcessTimes {
+        let mut times = ProcessTimes::zeroed();
+        times.checked_in = self.checked_in.load(SeqCst);
+        times.watchdog_due = self.watchdog_due(self.spec.watchdog().unwrap_or(u64::MAX));
+        times
     }
 
     /// Ends the process if a whole period has passed without a check-in. Returns the earliest time at
@@ -28,7 +59,7 @@ impl Process {
         if let Some(_control) = self.control.try_lock()
             && self.state() == ProcessState::Running
         {
-            match self.checked_in.load(SeqCst).saturating_add(period) {
+            match self.watchdog_due(period) {
                 due if due > now => return Ok(Instant::from_nanos(due)),
                 _ => self.end(Cause::Watchdog, period, 0),
             }

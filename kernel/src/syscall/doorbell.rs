@@ -29,3 +29,8 @@ pub fn bind(doorbell: u64, notification: u64, bits: u64) -> Status {
 pub fn ring(doorbell: u64) -> Status {
     find(doorbell, Rights::WRITE).map(|doorbell| doorbell.ring())
 }
+
+pub fn is_peer_open(handle: u64) -> Result<u64, Error> {
+    let handles = &current_process().handles;
+    handles.get(handle, |held| Ok(held.doorbell(Rights::READ)?.is_peer_open().into()))
+}

@@ -56,6 +56,14 @@ pub fn inspect(topic: u64, cursor: u64, address: u64, capacity: u64) -> Result<(
             let info = cursor.try_into().ok().and_then(|gsi| irq::info_from(Gsi(gsi)));
             info.map(|info| answer(info.as_bytes(), info.gsi.into()))
         }
+        Topic::InterruptSender => {
+            let sender = cursor.try_into().ok().and_then(|gsi| arch::pci::message_sender(Gsi(gsi)));
+            sender.map(|function| answer(&function.0.to_ne_bytes(), cursor))
+        }
+        Topic::ProcessTimes => system()
+            .processes
+            .get(cursor as usize)
+            .map(|process| answer(process.times().as_bytes(), cursor)),
         Topic::Log => {
             logging::read(cursor).map(|(number, record)| answer(record.as_bytes(), number))
         }

@@ -65,6 +65,12 @@ pub fn power_off() -> Status {
     shutdown::power_off()
 }
 
+pub fn reboot() -> Status {
+    current_process().require(Privileges::POWER)?;
+    diag::report_pending_failures();
+    shutdown::reboot()
+}
+
 fn supervised(index: u64) -> Result<&'static Process, Error> {
     current_process().require(Privileges::SUPERVISE)?;
     let process = system().processes.get(index as usize).ok_or(Error::NotFound)?;

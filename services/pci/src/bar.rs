@@ -1,14 +1,14 @@
 //! Base address registers: PCI Local Bus Specification 3.0, section 6.2.5.1.
 
 use bit_field::BitField;
+use pawl::Result;
 use pawl::services::pci::Function;
-use pawl::{Error, Result};
 
 use crate::config::{self, Space};
 
 pub const COUNT: u8 = 6;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bar {
     Memory { address: u64, size: u64 },
     Ports { first: u16, count: u16 },
@@ -50,27 +50,33 @@ pub fn measure(space: &impl Space, function: &Function, index: u8) -> Result<Mea
     Ok(Measured { address: join(high, low), size: mask & mask.wrapping_neg(), is_ports, is_wide })
 }
 
-/// What BAR `index` of a device decodes, or `NotFound` if it is unused or has no address.
-pub fn probe(space: &impl Space, function: &Function, index: u8) -> Result<Bar> {
-    // The upper half of a 64-bit BAR would pass for a BAR of its own, with any address.
-    let mut start = 0;
-    while start < index.min(COUNT) {
-        start += if is_wide(space.read(function, offset(start))?) { 2 } else { 1 };
+/// What each BAR of a device decodes, unless it is unused or has no address. The device is off the bus
+/// meanwhile.
+pub fn measure_all(
+    space: &impl Space,
+    function: &Function,
+) -> Result<[Option<Bar>; COUNT as usize]> {
+    let mut bars = [None; COUNT as usize];
+    // A host bridge has no BARs, and may take the machine's memory with it if it stops decoding.
+    let mut words = (0..COUNT).map(|index| space.read(function, offset(index)));
+    if words.all(|word| word == Ok(0)) {
+        return Ok(bars);
     }
-    if start != index || index >= COUNT {
-        return Err(Error::NotFound);
-    }
-
     let decoding = config::COMMAND_PORTS | config::COMMAND_MEMORY;
     let command = space.command(function, |command| command & !decoding)?;
-    let Measured { address, size, is_ports, .. } = measure(space, function, index)?;
-    space.command(function, |_| command)?;
-    match (address, size, u16::try_from(address), u16::try_from(size)) {
-        (0, ..) | (_, 0, ..) => Err(Error::NotFound),
-        _ if !is_ports => Ok(Bar::Memory { address, size }),
-        (.., Ok(first), Ok(count)) => Ok(Bar::Ports { first, count }),
-        _ => Err(Error::NotFound),
+    let mut index = 0;
+    while index < COUNT {
+        let Measured { address, size, is_ports, is_wide } = measure(space, function, index)?;
+        bars[usize::from(index)] =
+            match (address, size, u16::try_from(address), u16::try_from(size)) {
+                (0, ..) | (_, 0, ..) => None,
+                _ if !is_ports => Some(Bar::Memory { address, size }),
+                (.., Ok(first), Ok(count)) => Some(Bar::Ports { first, count }),
+                _ => None,
+            };
+        index += 1 + u8::from(is_wide);
     }
+    space.command(function, |_| command).map(|_| bars)
 }
 
 #[cfg(test)]
@@ -111,13 +117,15 @@ mod tests {
         ];
         let device = Device(words.map(|(value, writable)| (Cell::new(value), writable)));
         let function = Function { bus: 0, slot: 0, function: 0, vendor: 0, device: 0, class: 0 };
-        let bar = |index| probe(&device, &function, index);
-        assert_eq!(bar(0), Ok(Bar::Memory { address: 0xfea0_0000, size: 1 << 20 }));
-        assert_eq!(bar(1), Ok(Bar::Ports { first: 0xc040, count: 32 }));
-        assert_eq!(bar(2), Ok(Bar::Memory { address: 0x80 << 32, size: 8 << 30 }));
-        for unusable in [3, 4, 5, 6, 255] {
-            assert_eq!(bar(unusable), Err(Error::NotFound));
-        }
+        let expected = [
+            Some(Bar::Memory { address: 0xfea0_0000, size: 1 << 20 }),
+            Some(Bar::Ports { first: 0xc040, count: 32 }),
+            Some(Bar::Memory { address: 0x80 << 32, size: 8 << 30 }),
+            None,
+            None,
+            None,
+        ];
+        assert_eq!(measure_all(&device, &function), Ok(expected));
         assert_eq!(device.0.map(|(word, writable)| (word.get(), writable)), words);
     }
 }

@@ -2,7 +2,7 @@
 
 use bit_field::BitField;
 use pawl::Result;
-use pawl::device::{Ports, Registers};
+use pawl::device::{Ports, Register, Registers};
 use pawl::services::pci::Function;
 
 const ADDRESS_PORT: u16 = 0;
@@ -10,7 +10,7 @@ const DATA_PORT: u16 = 4;
 
 pub const ID: u8 = 0x00;
 /// The command register, below the status register, whose bits are cleared by writing ones.
-const COMMAND: u8 = 0x04;
+pub const COMMAND: u8 = 0x04;
 pub const CLASS: u8 = 0x08;
 pub const HEADER: u8 = 0x0c;
 pub const FIRST_BAR: u8 = 0x10;
@@ -19,6 +19,7 @@ pub const INTERRUPT: u8 = 0x3c;
 
 pub const COMMAND_PORTS: u16 = 1;
 pub const COMMAND_MEMORY: u16 = 1 << 1;
+pub const COMMAND_MASTER: u16 = 1 << 2;
 pub const COMMAND_NO_INTERRUPT: u16 = 1 << 10;
 
 /// The words of every function's configuration space.
@@ -30,7 +31,6 @@ pub trait Space {
     fn command(&self, function: &Function, change: impl FnOnce(u16) -> u16) -> Result<u16> {
         let old = self.read(function, COMMAND)? as u16;
         let new = change(old);
-        // Under emulation every write stops all CPUs.
         if new != old {
             self.write(function, COMMAND, new.into())?;
         }
@@ -44,6 +44,22 @@ pub enum Access {
     Ports(Ports),
     /// The enhanced mechanism of the PCI Express Base Specification, section 7.2.2.
     Memory(Registers),
+}
+
+impl Access {
+    /// Writes a register that is narrower than a word, or a word. `offset` is a multiple of its size.
+    pub fn write_part<T: Register>(&self, function: &Function, offset: u8, value: T) -> Result<()> {
+        match self {
+            Self::Ports(ports) => {
+                select(ports, function, offset & !3)?;
+                ports.write(DATA_PORT + u16::from(offset & 3), value)
+            }
+            Self::Memory(memory) => {
+                locate(memory, function, offset).into_iter().for_each(|at| memory.write(at, value));
+                Ok(())
+            }
+        }
+    }
 }
 
 impl Space for Access {
@@ -60,15 +76,7 @@ impl Space for Access {
     }
 
     fn write(&self, function: &Function, offset: u8, value: u32) -> Result<()> {
-        match self {
-            Self::Ports(ports) => {
-                select(ports, function, offset).and_then(|()| ports.write(DATA_PORT, value))
-            }
-            Self::Memory(memory) => {
-                locate(memory, function, offset).into_iter().for_each(|at| memory.write(at, value));
-                Ok(())
-            }
-        }
+        self.write_part(function, offset, value)
     }
 }
 

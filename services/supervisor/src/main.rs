@@ -10,11 +10,13 @@
 
 mod backoff;
 mod child;
+mod health;
 mod watchdog;
 
 use core::convert::Infallible;
 
 use child::Child;
+use health::Health;
 use pawl::ipc::{Notification, Received, Server};
 use pawl::prelude::*;
 use pawl::process::{self, Termination};
@@ -59,7 +61,9 @@ fn main() -> Result<Infallible> {
         builder.stack_size(STACK).spawn(move || process::exit(watchdog::watch(index).report()))?;
     }
     let requests = thread::Builder::new().name("requests").priority(Priority::MIN);
-    let requests = requests.stack_size(STACK).spawn(move || serve(&server, children))?;
+    let requests = requests
+        .stack_size(STACK)
+        .spawn(move || serve(&server, children, Health::new(declared)))?;
     // At boot they start in the order of the manifest, before their threads get hold of them.
     for (mut child, _) in held.into_iter().zip(are_new).filter(|&(_, is_new)| is_new) {
         child.start_if_due(Instant::now());
@@ -67,7 +71,11 @@ fn main() -> Result<Infallible> {
     requests.join()
 }
 
-fn serve(server: &Server<Request, Result<()>>, children: &[Named]) -> Result<Infallible> {
+fn serve(
+    server: &Server<Request, Result<()>>,
+    children: &[Named],
+    mut health: Health,
+) -> Result<Infallible> {
     let me = process::info();
     loop {
         thread::current().set_priority(Priority::MIN)?;
@@ -78,7 +86,13 @@ fn serve(server: &Server<Request, Result<()>>, children: &[Named]) -> Result<Inf
                 let _ = server.reply(&Ok(()));
                 process::exit(RESTART_ME);
             }
+            Received::Call(Request::Health, _) => _ = server.reply(&health.check()),
             Received::Call(request, _) => {
+                if let Request::Start(name) | Request::Stop(name) | Request::Restart(name) =
+                    &request
+                {
+                    health.set_dismissed(name, matches!(request, Request::Stop(_)));
+                }
                 // The caller may be the process that was just stopped.
                 let _ = server.reply(&answer(&request, me.name(), children));
             }

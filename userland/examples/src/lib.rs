@@ -3,6 +3,8 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+pub mod serving;
+
 use pawl::prelude::*;
 
 /// The name of the service in `client-server.toml`.

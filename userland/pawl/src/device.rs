@@ -162,8 +162,10 @@ pub fn century_register() -> Result<u8> {
 /// Capabilities for devices on a bus. A bus's service makes them for its drivers, with the `bus`
 /// privilege. One that a thread makes while it serves a call counts against the caller's quota.
 pub mod bus {
+    use pawl_abi::PciAddress;
+
     use super::{Call, Capability, DeviceMemory, Interrupt, Ports};
-    use crate::{CpuSet, Delivery, Result};
+    use crate::{CpuSet, Delivery, Result, sys};
 
     /// The device memory at a physical address.
     pub fn memory(address: u64, size: u64) -> Result<DeviceMemory> {
@@ -189,5 +191,40 @@ pub mod bus {
     ) -> Result<Interrupt> {
         let slots = [slot.into(), pin.into(), line.into(), delivery as u64, cpus.bits()];
         Capability::create(Call::BusInterrupt, slots).map(Interrupt)
+    }
+
+    /// An interrupt that `function` sends as a message. `capability` is the offset of its MSI or MSI-X
+    /// capability, and `entry` for MSI-X the physical address of an entry of the table.
+    ///
+    /// # Errors
+    /// `NotFound` if the board takes no messages.
+    pub fn message(
+        function: PciAddress,
+        capability: u8,
+        entry: Option<u64>,
+        delivery: Delivery,
+        cpus: CpuSet,
+    ) -> Result<Interrupt> {
+        let slots = [
+            function.0.into(),
+            capability.into(),
+            entry.unwrap_or(0),
+            delivery as u64,
+            cpus.bits(),
+        ];
+        Capability::create(Call::BusMessage, slots).map(Interrupt)
+    }
+
+    /// Lets `function` master the bus until the caller is stopped. `grant` is the position of the caller's
+    /// `BusMaster` grant, and `requester` what an IOMMU sees of the function. Returns the bus address of
+    /// the grant's memory, and whether an IOMMU keeps the function to it.
+    pub fn master(
+        grant: usize,
+        function: PciAddress,
+        requester: PciAddress,
+    ) -> Result<(u64, bool)> {
+        let slots = [grant as u64, function.0.into(), requester.0.into()];
+        sys::call(Call::BusMaster, slots)
+            .map(|[address, is_confined, _]| (address, is_confined != 0))
     }
 }

@@ -1,12 +1,14 @@
-//! The console through the traits of `embedded-io`. Needs the feature of that name.
+//! The console and TCP streams through the traits of `embedded-io`. Needs the feature of that name.
 //!
 //! [`Output`] is a [`Write`], and a [`Reader`] makes an [`Input`] a [`Read`] and a [`BufRead`].
+//! A [`TcpStream`], and a reference to one, is a [`Read`] and a [`Write`].
 
 use alloc::vec::Vec;
 use core::fmt;
 
 use embedded_io::{BufRead, ErrorKind, ErrorType, Read, Write};
 
+use crate::net::TcpStream;
 use crate::services::console::{Input, Output};
 
 /// A [`crate::Error`] as an error of `embedded-io`. `?` turns it back.
@@ -31,7 +33,10 @@ impl embedded_io::Error for Error {
     fn kind(&self) -> ErrorKind {
         match self.0 {
             crate::Error::ServiceStopped => ErrorKind::NotConnected,
-            crate::Error::Unanswered => ErrorKind::ConnectionReset,
+            crate::Error::Unanswered | crate::Error::ConnectionReset => ErrorKind::ConnectionReset,
+            crate::Error::ConnectionRefused => ErrorKind::ConnectionRefused,
+            crate::Error::TimedOut => ErrorKind::TimedOut,
+            crate::Error::EndOfStream => ErrorKind::BrokenPipe,
             _ => ErrorKind::Other,
         }
     }
@@ -96,3 +101,29 @@ impl Read for Reader {
         Ok(count)
     }
 }
+
+macro_rules! streams {
+    ($($stream:ty),*) => {$(
+        impl ErrorType for $stream {
+            type Error = Error;
+        }
+
+        impl Read for $stream {
+            fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Error> {
+                TcpStream::read(self, buffer).map_err(Error)
+            }
+        }
+
+        impl Write for $stream {
+            fn write(&mut self, bytes: &[u8]) -> Result<usize, Error> {
+                TcpStream::write(self, bytes).map_err(Error)
+            }
+
+            /// The service sends what it is given at once.
+            fn flush(&mut self) -> Result<(), Error> {
+                Ok(())
+            }
+        }
+    )*};
+}
+streams!(TcpStream, &TcpStream);

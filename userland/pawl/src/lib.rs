@@ -1,7 +1,8 @@
 //! The runtime for programs on Pawl, a real-time microkernel.
 //!
-//! It stands in for `std`: an entry point, a heap, [`println!`] and [`log`], [`thread`]s, [`time`]
-//! and [`sync`]. It adds what a microkernel has: typed [`ipc`], shared [`memory`] and [`device`]s.
+//! It stands in for `std`: an entry point, a heap, [`println!`] and [`log`], [`thread`]s, [`time`],
+//! [`sync`] and [`net`]. It adds what a microkernel has: typed [`ipc`], shared [`memory`], [`device`]s
+//! and [`dma`].
 //! A program finds each of its grants by the name that `system.toml` gives it.
 //!
 //! ```no_run
@@ -42,6 +43,7 @@ mod capability;
 #[cfg(feature = "critical-section")]
 mod critical;
 pub mod device;
+pub mod dma;
 #[cfg(all(feature = "getrandom", pawl_guest))]
 mod entropy;
 pub mod env;
@@ -55,6 +57,7 @@ pub mod ipc;
 mod malloc;
 pub mod memory;
 mod missing;
+pub mod net;
 mod print;
 pub mod process;
 pub mod services;

@@ -100,6 +100,30 @@ impl Pages {
             making_room(0, || sys::call(Call::Map, [memory.slot(), writable.into()]))?;
         Ok(Self { start: pointer(start)?, size: size as usize })
     }
+
+    /// Copies bytes out, which another process or a device may be changing. Each byte of the result
+    /// is then one that the memory has held.
+    ///
+    /// # Panics
+    /// If they lie outside the mapping.
+    #[inline]
+    pub(crate) fn read(&self, offset: usize, bytes: &mut [u8]) {
+        // SAFETY: both ranges are valid, and no reference points into the mapping.
+        unsafe { copy(bytes.as_mut_ptr(), self.at(offset, bytes.len()), bytes.len()) }
+    }
+
+    /// The opposite of [`read`](Self::read).
+    #[inline]
+    pub(crate) fn write(&self, offset: usize, bytes: &[u8]) {
+        // SAFETY: as in `read`.
+        unsafe { copy(self.at(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
+    }
+
+    #[inline]
+    fn at(&self, offset: usize, length: usize) -> *mut u8 {
+        assert!(offset <= self.size && length <= self.size - offset, "a copy leaves its mapping");
+        self.start.as_ptr().wrapping_add(offset)
+    }
 }
 
 impl Drop for Pages {
@@ -107,6 +131,22 @@ impl Drop for Pages {
         // SAFETY: every reference into the pages borrows `self`.
         unsafe { unmap(self.start) }
     }
+}
+
+/// `memcpy`, hidden from the compiler. That would take the source for constant, and might read it again
+/// in place of the copy.
+///
+/// # Safety
+/// Both ranges must be valid, and must not overlap.
+#[inline(always)]
+unsafe fn copy(to: *mut u8, from: *const u8, length: usize) {
+    use core::ffi::c_void;
+    type Copy = unsafe extern "C" fn(*mut c_void, *const c_void, usize) -> *mut c_void;
+    unsafe extern "C" {
+        fn memcpy(to: *mut c_void, from: *const c_void, length: usize) -> *mut c_void;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { core::hint::black_box(memcpy as Copy)(to.cast(), from.cast(), length) };
 }
 
 fn pointer(address: u64) -> Result<NonNull<u8>> {

@@ -31,7 +31,7 @@ fn key(kind: GrantKind) -> &'static str {
         GrantKind::Ports => "ports",
         GrantKind::Region => "regions",
         GrantKind::Mmio => "mmio",
-        GrantKind::Pci => "pci",
+        GrantKind::Pci | GrantKind::Dma => "pci",
         _ => "devices",
     }
 }
@@ -164,6 +164,29 @@ pub(crate) fn period() {
     note(format_args!("this process has no period"), &remedy);
 }
 
+/// The `pci` service has denied the function of this grant something that `key` would allow.
+#[cold]
+#[inline(never)]
+pub(crate) fn pci_key(grant: &str, what: &str, key: fmt::Arguments) {
+    let remedy = format_args!("write `{key}` in its entry among the `pci` of {}", own_table());
+    note(format_args!("the PCI device `{grant}` may not {what}"), &remedy);
+}
+
+/// The `net` service has denied a port that this key of `network` would allow.
+#[cold]
+#[inline(never)]
+pub(crate) fn port(key: &str, port: u16) {
+    let remedy = format_args!("list it in `network.{key} = [{port}]` under {}", own_table());
+    note(format_args!("cannot use port {port} of the network"), &remedy);
+}
+
+#[cold]
+#[inline(never)]
+pub(crate) fn sockets() {
+    let remedy = format_args!("close one, or raise `network.sockets` under {}", own_table());
+    note(format_args!("cannot open another socket"), &remedy);
+}
+
 /// Whether the kernel denies this call to a process that lacks a privilege or a device.
 #[inline(always)]
 pub(crate) fn is_privileged(call: Call) -> bool {
@@ -176,12 +199,15 @@ fn needs(call: Call) -> Option<(Privileges, &'static str, &'static str)> {
         Call::Inspect => (Privileges::INSPECT, "inspect", "inspect the system"),
         Call::Route => (Privileges::ROUTE, "route", "route an interrupt"),
         Call::PowerOff => (Privileges::POWER, "power", "power off"),
+        Call::Reboot => (Privileges::POWER, "power", "reboot"),
         Call::ProcessStart | Call::ProcessStop | Call::ProcessWatch | Call::ProcessCheck => {
             (Privileges::SUPERVISE, "supervise", "supervise processes")
         }
-        Call::BusMemory | Call::BusPorts | Call::BusInterrupt => {
-            (Privileges::BUS, "bus", "make capabilities for the bus")
-        }
+        Call::BusMemory
+        | Call::BusPorts
+        | Call::BusInterrupt
+        | Call::BusMaster
+        | Call::BusMessage => (Privileges::BUS, "bus", "make capabilities for the bus"),
         _ => return None,
     })
 }

@@ -1,5 +1,6 @@
 //! The commands, and their syntax.
 
+use pawl::net::Ipv4Addr;
 use pawl::prelude::*;
 use pawl::{CpuId, CpuSet, Delivery, Gsi, Priority};
 
@@ -14,6 +15,8 @@ pub const HELP: &[(&str, &str)] = &[
     ("ps", "list the threads, their stacks, and what each waits for"),
     ("mem", "show free memory, and what each process holds"),
     ("pci", "list the functions on the PCI bus"),
+    ("net", "show the network's addresses and counters"),
+    ("ping ADDRESS", "send an echo request, and wait up to three seconds for the reply"),
     ("irq", "list the routed interrupts, with a count for each CPU"),
     ("irq route GSI fixed|lowest CPUS", "change a route; CPUS is a list such as 0,2-3"),
     ("load CPU PRIORITY", "start a busy thread on that CPU, at a priority from 1 to 255"),
@@ -21,6 +24,7 @@ pub const HELP: &[(&str, &str)] = &[
     ("start NAME", "start a process"),
     ("stop NAME", "stop a process"),
     ("restart NAME", "start a process afresh"),
+    ("reboot", "restart the machine"),
     ("poweroff", "switch the machine off"),
 ];
 
@@ -36,6 +40,8 @@ pub enum Command<'a> {
     Threads,
     Memory,
     Pci,
+    Network,
+    Ping(Ipv4Addr),
     Interrupts,
     Route(Gsi, Delivery, CpuSet),
     Load(CpuId, Priority),
@@ -43,6 +49,7 @@ pub enum Command<'a> {
     Start(&'a str),
     Stop(&'a str),
     Restart(&'a str),
+    Reboot,
     PowerOff,
 }
 
@@ -61,6 +68,13 @@ pub fn parse(line: &str) -> Result<Command<'_>, String> {
         ["ps"] => Command::Threads,
         ["mem"] => Command::Memory,
         ["pci"] => Command::Pci,
+        ["net"] => Command::Network,
+        ["ping", address] => {
+            Command::Ping(address.parse().map_err(|_| {
+                format!("ping: {} is not an address such as 10.0.2.2", quote(address))
+            })?)
+        }
+        ["reboot"] => Command::Reboot,
         ["irq"] => Command::Interrupts,
         ["irq", "route", gsi, delivery, cpus] => Command::Route(
             Gsi(gsi.parse().map_err(|_| format!("irq: {} is not a GSI number", quote(gsi)))?),

@@ -11,6 +11,7 @@ mod editor;
 mod keys;
 mod line;
 mod load;
+mod network;
 mod report;
 
 use core::convert::Infallible;
@@ -83,6 +84,8 @@ impl Shell {
             Command::Threads => report::threads(),
             Command::Memory => report::memory(),
             Command::Pci => report::pci(),
+            Command::Network => return network::status(),
+            Command::Ping(address) => return network::ping(address),
             Command::Interrupts => report::interrupts(),
             Command::Route(gsi, delivery, cpus) => return route(gsi, delivery, cpus),
             Command::Load(cpu, priority) => return self.load(cpu, priority),
@@ -102,6 +105,7 @@ impl Shell {
                 }
                 return supervise(name, "restarted", Supervisor::restart);
             }
+            Command::Reboot => Err(system::reboot()),
             Command::PowerOff => Err(system::power_off()),
         };
         lines.map_err(|error| error.to_string())

@@ -65,7 +65,8 @@ pub fn interrupts() -> Result<Vec<String>> {
         let polarity = if line.active_low { "low" } else { "high" };
         let storm = if line.stormed { " masked for storming" } else { "" };
         let route = format!("gsi {} {} cpus {}", line.gsi, line.delivery, line.cpus);
-        format!("{route} counts{counts} {trigger} {polarity}{storm}")
+        let sender = line.sender.map(|function| format!(" msi {function}")).unwrap_or_default();
+        format!("{route} counts{counts} {trigger} {polarity}{sender}{storm}")
     };
     Ok(system::interrupts()?.iter().map(describe).collect())
 }

@@ -2,6 +2,7 @@
 //! the worst of them.
 
 mod chart;
+mod network;
 mod peers;
 mod results;
 mod runs;

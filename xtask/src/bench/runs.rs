@@ -31,7 +31,8 @@ const APART: [(&str, &str, &[&str]); 2] = [
 const FOUR_CPU_ROWS: [&str; 2] = ["wake.notify.4cpus", "ipc.round_trip.4cpus"];
 const LATENCY_ROWS: [&str; 2] = ["latency.interrupts_off", "latency.preemption_off"];
 /// The selftest kernel has no row in these groups, so a run of one of them need not build it.
-const RING_3_GROUPS: [&str; 9] = [
+const RING_3_GROUPS: [&str; 10] = [
+    "net.",
     "lateness.",
     "stolen.",
     "inversion.",
@@ -46,7 +47,7 @@ const RING_3_GROUPS: [&str; 9] = [
 const SEARCH: &str = "search";
 const METHOD_ROW: &str = "method.1000_nops";
 const TEXT_ROW: &str = "kernel.text";
-/// The one row that is timed by the host's clock in every run.
+/// It is timed by the host's clock in every run.
 pub const BOOT_ROW: &str = "boot.to_prompt";
 
 /// A benchmark run.
@@ -73,7 +74,9 @@ impl Session<'_> {
         };
         let (stock, filter) = (self.kernel, self.filter);
         let ring3_cpus = if self.wall { 4 } else { 1 };
-        results.read(&self.boot("ring 3", stock, Some("bench"), ring3_cpus, filter)?)?;
+        if !filter.starts_with("net.") {
+            results.read(&self.boot("ring 3", stock, Some("bench"), ring3_cpus, filter)?)?;
+        }
         for (what, system, rows) in APART {
             if self.wants(rows) {
                 results.read(&self.boot(what, stock, Some(system), ring3_cpus, filter)?)?;
@@ -129,7 +132,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn wants(&self, rows: &[&str]) -> bool {
+    pub(super) fn wants(&self, rows: &[&str]) -> bool {
         rows.iter().any(|name| name.contains(self.filter))
     }
 
@@ -188,7 +191,7 @@ impl Session<'_> {
     }
 }
 
-fn start(machine: &Machine, media: &Media) -> Result<Guest> {
+pub(super) fn start(machine: &Machine, media: &Media) -> Result<Guest> {
     Guest::start(
         machine,
         media,

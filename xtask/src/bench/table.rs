@@ -1,5 +1,6 @@
 //! Results as text.
 
+use super::network::UDP_TARGET;
 use super::peers::{
     Figure, PEERS, UNIPROCESSOR_PEER, YARDSTICKS, Yardstick, is_worst_case, yardsticks,
 };
@@ -102,6 +103,12 @@ fn conclusions(results: &Results) -> Vec<String> {
         lines.push(format!(
             "two IPC pairs make {factor:.2} times the calls of one (target {SCALING_TARGET}: {met})"
         ));
+    }
+    if let Some(Row { median, .. }) = results.rows.get(UDP_TARGET.0) {
+        let [cost, target] = [*median, UDP_TARGET.1].map(grouped);
+        let met = verdict(*median <= UDP_TARGET.1);
+        lines
+            .push(format!("an echoed datagram takes {cost} instructions (target {target}: {met})"));
     }
     if let Some(Row { median, .. }) = results.rows.get(BOOT_ROW) {
         let met = verdict(*median <= BOOT_TARGET_MS);

@@ -58,9 +58,10 @@ impl Args {
         let builder = context.builder(self.arch, &[Need::Qemu(self.arch)])?;
         let mut session = Session { workspace, builder, filter, wall: self.wall, kernel };
         let mut results = session.measure()?;
-        // Taken before a row in host time is added, so that two runs write the same file.
+        // Taken before the rows that depend on the host are added, so that two runs write the same file.
         let exact = serde_json::to_string_pretty(&results)?;
         session.time_boots(&mut results)?;
+        session.measure_network(&mut results)?;
         if results.rows.is_empty() {
             return Err(bad_input!("no benchmark's name has `{filter}`"));
         }

@@ -6,7 +6,9 @@ use anyhow::{Context as _, Result};
 
 use super::{Context, Software};
 use crate::host;
-use crate::qemu::{self, Ending, Guest, Machine, Media, Options};
+use crate::qemu::{
+    self, Ending, Guest, Machine, Media, Network, Options, Protocol, Reach, Restarts,
+};
 use crate::values::Seconds;
 
 /// The port that debuggers expect QEMU on.
@@ -39,11 +41,32 @@ impl Args {
             debugger: self.gdb.then(|| listen_for_debugger(&media)).transpose()?,
         };
         let mut guest = Guest::start(&self.machine, &media, options)?;
+        guest.restarts = Restarts::Recoveries;
+        announce_forwards(&self.machine.network, &mut guest)?;
         match qemu::attach(&mut guest)? {
             Ending::PoweredOff => Ok(()),
             ending => Err(guest.failure(ending)),
         }
     }
+}
+
+fn announce_forwards(network: &Network, guest: &mut Guest) -> Result<()> {
+    for forward in &network.forwards {
+        let (address, port) = (guest.forwarded(forward.protocol, forward.guest)?, forward.guest);
+        host::note(match forward.protocol {
+            Protocol::Tcp if port == 80 => {
+                format!("http://{address}/ leads to the guest's port 80.")
+            }
+            Protocol::Tcp => format!("{address} leads to the guest's TCP port {port}."),
+            Protocol::Udp if network.reach == Some(Reach::Open) => {
+                format!("{address} leads to the guest's UDP port {port}.")
+            }
+            Protocol::Udp => format!(
+                "{address} leads to the guest's UDP port {port}. Its answers need `--network open`."
+            ),
+        });
+    }
+    Ok(())
 }
 
 fn listen_for_debugger(media: &Media) -> Result<TcpListener> {

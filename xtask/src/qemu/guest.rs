@@ -43,6 +43,8 @@ pub enum Ending {
     Traced,
     /// The machine was reset.
     Reset,
+    /// A hardware watchdog reset the machine.
+    Watchdog,
     /// QEMU is gone.
     Exited(ExitStatus),
     /// It has had this long.
@@ -57,12 +59,24 @@ impl fmt::Display for Ending {
             Self::Traced => f.write_str("the kernel stopped at the end of its trace"),
             Self::Refused => f.write_str("the kernel refused to boot"),
             Self::PowerCut => f.write_str("the machine went off without `pawl: powering off`"),
-            Self::Stranded => f.write_str("the kernel could not switch the machine off"),
+            Self::Stranded => {
+                f.write_str("the kernel could not switch the machine off or restart it")
+            }
             Self::Reset => f.write_str("the machine was reset, as by a triple fault"),
+            Self::Watchdog => f.write_str("the hardware watchdog reset the machine"),
             Self::Exited(status) => write!(f, "QEMU exited early ({status})"),
             Self::TimedOut(limit) => write!(f, "timed out after {} s", limit.as_secs_f64()),
         }
     }
+}
+
+/// After which resets a machine starts again. Any other, such as a triple fault, ends it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Restarts {
+    /// Those that a process asks for.
+    Requested,
+    /// Also those by which it recovers: of a hardware watchdog, and after a panic with `panic=reboot`.
+    Recoveries,
 }
 
 /// How a machine is watched.
@@ -81,6 +95,8 @@ pub struct Guest {
     pub transcript: Transcript,
     /// Those of its processes.
     pub backtraces: Backtraces,
+    /// It is [`Restarts::Requested`] at first.
+    pub restarts: Restarts,
     qemu: Child,
     monitor: Monitor,
     pub(super) serial: Box<dyn Write>,
@@ -93,9 +109,16 @@ pub struct Guest {
     unsent: VecDeque<u8>,
     /// What QEMU wrote to its standard error.
     complaints: Vec<u8>,
-    reply: Option<(u64, Result<Value, String>)>,
+    /// The number of the latest command whose reply matters, and that reply.
+    awaited: u64,
+    reply: Option<Result<Value, String>>,
     /// QEMU's reason for stopping the machine.
     shutdown: Option<String>,
+    has_watchdog: bool,
+    has_watchdog_fired: bool,
+    /// Whether QEMU has been told to reset the machine, and has yet to.
+    is_restarting: bool,
+    may_firmware_reset: bool,
     exit: Option<ExitStatus>,
 }
 
@@ -135,8 +158,17 @@ impl Guest {
             timeout: options.timeout,
             unsent: VecDeque::new(),
             complaints: Vec::new(),
+            awaited: 0,
             reply: None,
             shutdown: None,
+            restarts: Restarts::Requested,
+            has_watchdog: machine
+                .extra
+                .iter()
+                .any(|word| word.to_string_lossy().starts_with("i6300esb")),
+            has_watchdog_fired: false,
+            is_restarting: false,
+            may_firmware_reset: false,
             exit: None,
         };
         // With this copy open, QEMU's death would go unnoticed.
@@ -182,6 +214,8 @@ impl Guest {
     pub fn ending(&self) -> Option<Ending> {
         let saw = |sign| self.transcript.has(sign);
         let stopped = match self.shutdown.as_deref() {
+            Some("guest-reset") if self.has_watchdog_fired => return Some(Ending::Watchdog),
+            Some("guest-reset") if saw(Sign::Panic) && saw(Sign::Rebooting) => true,
             Some("guest-reset" | "host-qmp-system-reset") => return Some(Ending::Reset),
             Some("guest-shutdown") => true,
             // RISC-V's `virt` has a switch that ends QEMU itself.
@@ -191,7 +225,10 @@ impl Guest {
                     && self.exit.is_some_and(|it| it.success())
             }
         };
-        let is_over = stopped || saw(Sign::Halted) || saw(Sign::Stranded);
+        // A machine that has halted may be waiting for its watchdog.
+        let is_halted =
+            saw(Sign::Halted) && !(self.has_watchdog && self.restarts == Restarts::Recoveries);
+        let is_over = stopped || is_halted || saw(Sign::Stranded);
         if saw(Sign::Panic) && is_over {
             Some(Ending::Panicked)
         } else if saw(Sign::Refusal) && is_over {
@@ -263,10 +300,10 @@ impl Guest {
 
     /// Runs a QMP command.
     pub fn execute(&mut self, command: &str, arguments: Value) -> Result<Value> {
-        let (number, deadline) =
-            (self.monitor.send(command, arguments), Instant::now() + MONITOR_PATIENCE);
+        (self.awaited, self.reply) = (self.monitor.send(command, arguments), None);
+        let deadline = Instant::now() + MONITOR_PATIENCE;
         loop {
-            if let Some((_, reply)) = self.reply.take_if(|(answered, _)| *answered == number) {
+            if let Some(reply) = self.reply.take() {
                 return reply.map_err(|cause| anyhow!("QEMU refused `{command}`: {cause}"));
             }
             if let Some(status) = self.exit {
@@ -300,8 +337,16 @@ impl Guest {
         )?;
         for message in if monitor { self.monitor.receive()? } else { Vec::new() } {
             match message {
-                Message::Reply(number, reply) => self.reply = Some((number, reply)),
+                Message::Reply(number, reply) if number == self.awaited => self.reply = Some(reply),
+                Message::Reply(..) => {}
+                // A guest may try several ways to reset before QEMU has stopped it.
+                Message::Shutdown(_) if self.is_restarting => {}
                 Message::Shutdown(reason) => _ = self.shutdown.get_or_insert(reason),
+                Message::Watchdog => self.has_watchdog_fired = true,
+                Message::Reset if std::mem::take(&mut self.is_restarting) => {
+                    _ = self.monitor.send("cont", json!({}))
+                }
+                Message::Reset => {}
                 Message::Closed => self.exit = Some(self.qemu.wait()?),
             }
         }
@@ -313,7 +358,32 @@ impl Guest {
         // This comes after the monitor, so whatever the guest printed before it stopped is read
         // now.
         self.read_output()?;
+        self.restart_if_meant();
         Ok(other)
+    }
+
+    /// QEMU stops the machine at every reset. This carries out one that was meant.
+    fn restart_if_meant(&mut self) {
+        let is_recovery = self.has_watchdog_fired || self.transcript.has(Sign::Panic);
+        let is_meant = self.has_watchdog_fired || self.transcript.has(Sign::Rebooting);
+        // SeaBIOS finds its own traces after a reset, and resets the machine once more to be rid of them.
+        let is_by_firmware = self.may_firmware_reset && !self.transcript.has(Sign::Started);
+        let is_allowed =
+            is_by_firmware || is_meant && (!is_recovery || self.restarts == Restarts::Recoveries);
+        if is_allowed && self.shutdown.take_if(|reason| reason == "guest-reset").is_some() {
+            self.monitor.send("set-action", json!({ "reboot": "reset" }));
+            self.monitor.send("system_reset", json!({}));
+            self.monitor.send("set-action", json!({ "reboot": "shutdown" }));
+            (self.is_restarting, self.has_watchdog_fired) = (true, false);
+            self.may_firmware_reset = !is_by_firmware;
+            self.transcript.forget_signs();
+        }
+    }
+
+    /// Lets the machine run until something happens, but no longer than a millisecond. That suits a
+    /// caller which waits for something besides the machine.
+    pub fn step(&mut self) -> Result<()> {
+        self.exchange(None, Some(Instant::now() + Duration::from_millis(1))).map(drop)
     }
 
     fn read_output(&mut self) -> Result<()> {

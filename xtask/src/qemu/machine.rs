@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::Result;
 use serde::Deserialize;
 
+use super::Network;
 use crate::arch::Arch;
 use crate::error::bad_input;
 use crate::setup::{self, Need};
@@ -74,6 +75,8 @@ pub struct Machine {
     /// Count instructions as time, so that timing does not depend on the host
     #[arg(long)]
     pub icount: bool,
+    #[command(flatten)]
+    pub network: Network,
     /// More arguments for QEMU
     #[arg(last = true, value_name = "QEMU-ARGS")]
     pub extra: Vec<OsString>,
@@ -89,6 +92,7 @@ impl Default for Machine {
             boot: Boot::Direct,
             cmdline: String::new(),
             icount: false,
+            network: Network::default(),
             extra: Vec::new(),
         }
     }
@@ -147,7 +151,7 @@ impl Machine {
         ]);
         // A reset or a power-off then stops the machine with its state intact, to be looked at.
         qemu.args(["-no-reboot", "-no-shutdown"]);
-        if !self.has_option(&["nic", "net", "netdev"]) {
+        if !self.network.is_wanted() && !self.has_option(&["nic", "net", "netdev"]) {
             qemu.args(["-nic", "none"]);
         }
         if self.icount {
@@ -172,7 +176,7 @@ impl Machine {
                 qemu.arg("-initrd").arg(image);
             }
         }
-        qemu.args(plumbing).args(&self.extra);
+        qemu.args(plumbing).args(&self.extra).args(self.network.arguments(&self.extra));
         Ok(qemu)
     }
 }

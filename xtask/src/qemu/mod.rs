@@ -7,6 +7,8 @@ mod diagnosis;
 mod guest;
 mod machine;
 mod monitor;
+mod network;
+pub mod peer;
 mod plain;
 mod registers;
 mod stub;
@@ -15,7 +17,8 @@ mod transcript;
 
 pub use backtrace::Programs;
 pub use console::attach;
-pub use guest::{Ending, Guest, Options};
+pub use guest::{Ending, Guest, Options, Restarts};
 pub use machine::{Boot, Machine, Media};
+pub use network::{Network, Protocol, Reach};
 pub use plain::standard_output;
 pub use transcript::{PROMPT, Pattern, Sign, Transcript};

@@ -14,6 +14,10 @@ pub enum Message {
     Reply(u64, Result<Value, String>),
     /// The machine stopped, for this reason.
     Shutdown(String),
+    /// A hardware watchdog has expired.
+    Watchdog,
+    /// The machine is back in its first state.
+    Reset,
     /// QEMU is gone.
     Closed,
 }
@@ -57,8 +61,13 @@ impl AsFd for Monitor {
 }
 
 fn interpret(mut message: Value) -> Option<Message> {
-    if message["event"] == "SHUTDOWN" {
-        return Some(Message::Shutdown(message["data"]["reason"].as_str()?.to_owned()));
+    match message["event"].as_str() {
+        Some("SHUTDOWN") => {
+            return Some(Message::Shutdown(message["data"]["reason"].as_str()?.to_owned()));
+        }
+        Some("WATCHDOG") => return Some(Message::Watchdog),
+        Some("RESET") => return Some(Message::Reset),
+        _ => {}
     }
     let number = message["id"].as_u64()?;
     Some(match message["error"]["desc"].as_str() {

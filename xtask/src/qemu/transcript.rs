@@ -20,6 +20,7 @@ pub enum Sign {
     Halted,
     Refusal,
     PoweringOff,
+    Rebooting,
     /// The kernel has stopped for good, but found no way to power off.
     Stranded,
     TraceDone,
@@ -28,7 +29,7 @@ pub enum Sign {
 }
 
 /// They count anywhere in a line, since the kernel may cut into one that a process has begun.
-const SIGNS: [(Sign, &str); 9] = [
+const SIGNS: [(Sign, &str); 11] = [
     (Sign::Started, "pawl: "),
     (Sign::Online, " cpus online"),
     (Sign::Panic, "pawl: panic"),
@@ -36,6 +37,8 @@ const SIGNS: [(Sign, &str); 9] = [
     (Sign::Refusal, "pawl: cannot boot"),
     (Sign::PoweringOff, "pawl: powering off"),
     (Sign::Stranded, "cannot switch this machine off\n"),
+    (Sign::Stranded, "cannot restart this machine\n"),
+    (Sign::Rebooting, "pawl: rebooting"),
     (Sign::TraceDone, "pawl: trace done\n"),
     (Sign::TableDone, "pawl: end of the threads\n"),
 ];
@@ -96,6 +99,11 @@ impl Transcript {
             self.bytes.drain(..self.length - length);
             self.length = length;
         }
+    }
+
+    /// Forgets the signs, for a machine that starts again.
+    pub fn forget_signs(&mut self) {
+        self.seen.clear();
     }
 
     /// Whether the kernel has given this sign.

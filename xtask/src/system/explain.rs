@@ -80,6 +80,9 @@ impl System {
 fn remedy(invalid: Invalid) -> Option<String> {
     let field = match (invalid.problem, invalid.grant) {
         (Problem::OutOfRange(field), _) => field,
+        (Problem::Unknown, Some(Grant::Call(super::schema::NET))) => {
+            return Some("list \"pci\", \"virtio-net\" and \"net\" in `stock`".into());
+        }
         (Problem::Unknown, Some(Grant::Call(name))) => {
             return Some(format!("add the process that serves `{name}`, or list it in `stock`"));
         }
@@ -96,6 +99,13 @@ fn remedy(invalid: Invalid) -> Option<String> {
         "memory" => "more than the stack".to_owned(),
         "size" => format!("from 1 to {}GiB", image::MAX_MAPPING >> 30),
         "address" => format!("a multiple of {PAGE_SIZE}"),
+        "dma" => format!(
+            "at most {}GiB, and less than the process's `memory`, which pays for it",
+            image::MAX_DMA >> 30
+        ),
+        "msi" => format!("at most {}", image::MAX_MESSAGES),
+        "a port" => "from 1 to 65535".to_owned(),
+        "their number" => format!("from 1 to {}", image::MAX_SOCKETS),
         "the ISA line" => "from 0 to 15".to_owned(),
         "the length of args" => format!("at most {}", image::MAX_ARGUMENTS),
         "the number of grants" => format!("at most {}", image::MAX_GRANTS),

@@ -20,6 +20,9 @@ use crate::document::Document;
 use crate::setup::Float;
 use crate::workspace::Workspace;
 
+/// The file beside the stock system that has the stock processes which that system leaves out.
+const OPTIONAL: &str = "optional.toml";
+
 /// A valid description of a system, whose programs are yet to be built.
 pub struct System {
     document: Arc<Document>,
@@ -57,7 +60,11 @@ impl System {
     pub fn load(path: &Path, stock: &Path) -> Result<Self> {
         let (mut system, wanted) = Self::read(path)?;
         if !wanted.is_empty() || system.processes.iter().any(|one| !one.keys.has_crate()) {
-            system.adopt(Self::read(stock)?.0, &wanted)?;
+            let (mut offered, optional) =
+                (Self::read(stock)?.0, Self::read(&stock.with_file_name(OPTIONAL))?.0);
+            offered.processes.extend(optional.processes);
+            offered.regions.extend(optional.regions);
+            system.adopt(offered, &wanted)?;
         }
         system.validate()?;
         Ok(system)

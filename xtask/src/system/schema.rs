@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use pawl_abi::board::Device;
-use pawl_abi::image::{self, Grant, Line, Polarity, Restart, Route, Trigger};
+use pawl_abi::image::{self, Grant, Line, Polarity, PortUse, Restart, Route, Trigger};
 use pawl_abi::{CpuSet, Delivery, Gsi, Priority, Privileges};
 use serde::Deserialize;
 use toml::Spanned;
@@ -17,6 +17,9 @@ use crate::values::{Bytes, CpuList, Level, Nanoseconds, PortRange};
 const DEFAULT_PRIORITY: Priority = Priority::new(100);
 const DEFAULT_MEMORY: u64 = 4 << 20;
 const DEFAULT_STACK: u64 = 64 << 10;
+
+/// The service that a `network` table lets a process call.
+pub const NET: &str = "net";
 
 pub type Name = Spanned<String>;
 pub type Table<T> = BTreeMap<Name, T>;
@@ -56,10 +59,12 @@ pub struct Process {
     restart: Option<Named<Restart>>,
     pub(super) watchdog: Option<Spanned<Nanoseconds>>,
     autostart: Option<bool>,
+    await_check_in: Option<Spanned<bool>>,
     float: Option<Named<Float>>,
     serves: Option<Vec<Name>>,
-    calls: Option<Vec<Name>>,
+    pub(super) calls: Option<Vec<Name>>,
     privileges: Option<Spanned<Vec<Named<Privileges>>>>,
+    network: Option<Network>,
     devices: Option<Vec<Spanned<Named<Device>>>>,
     #[serde(default)]
     interrupts: Table<Interrupt>,
@@ -122,6 +127,41 @@ struct Pci {
     gsi: Option<u32>,
     delivery: Option<Named<Delivery>>,
     cpus: Option<CpuList>,
+    dma: Option<Bytes>,
+    msi: Option<u8>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(
+    default,
+    deny_unknown_fields,
+    expecting = "a table with `tcp`, `udp`, `connect` or `sockets`"
+)]
+struct Network {
+    tcp: Vec<Spanned<PortRange>>,
+    udp: Vec<Spanned<PortRange>>,
+    connect: Vec<Spanned<PortRange>>,
+    sockets: Option<Spanned<u16>>,
+}
+
+impl Network {
+    fn grants(&self) -> Vec<(Range<usize>, Grant<'static>)> {
+        let mut grants = Vec::new();
+        for (usage, ranges) in [
+            (PortUse::Tcp, &self.tcp),
+            (PortUse::Udp, &self.udp),
+            (PortUse::Connect, &self.connect),
+        ] {
+            grants.extend(ranges.iter().map(|range| {
+                let PortRange { first, last } = *range.get_ref();
+                (range.span(), Grant::NetworkPorts { usage, first, last })
+            }));
+        }
+        grants.extend(
+            self.sockets.iter().map(|count| (count.span(), Grant::Sockets(*count.get_ref()))),
+        );
+        grants
+    }
 }
 
 fn no_crate() -> Spanned<PathBuf> {
@@ -153,7 +193,7 @@ impl Process {
         }
         take! {
             args priority ceiling cpus period budget memory stack restart watchdog autostart float
-            serves calls privileges devices;
+            await_check_in serves calls privileges network devices;
             interrupts ports mmio pci regions
         }
     }
@@ -215,9 +255,13 @@ impl Process {
             address,
             size: size.0,
         }));
-        for (name, &Pci { vendor, device, instance, gsi, delivery, cpus }) in &self.pci {
+        for (name, &Pci { vendor, device, instance, gsi, delivery, cpus, dma, msi }) in &self.pci {
             let (span, name, route) = (name.span(), name.get_ref(), route(delivery, cpus));
             grants.push((span.clone(), Grant::Pci { name, vendor, device, instance, route }));
+            let (size, messages) = (dma.map_or(0, |size| size.0), msi.unwrap_or(0));
+            if size > 0 || messages > 0 {
+                grants.push((span.clone(), Grant::BusMaster { name, size, messages }));
+            }
             // The `pci` service knows such a grant for the function's line by its name.
             let line = gsi.map(|gsi| Grant::Interrupt {
                 name,
@@ -235,6 +279,15 @@ impl Process {
         }));
         let watchdog = self.watchdog.iter();
         grants.extend(watchdog.map(|at| (at.span(), Grant::Watchdog { period: at.get_ref().0 })));
+        let awaited = self.await_check_in.iter().filter(|key| *key.get_ref());
+        grants.extend(awaited.map(|key| (key.span(), Grant::Awaited)));
+        if let Some(network) = self.network.as_ref().map(Network::grants) {
+            let is_client = grants.iter().any(|(_, grant)| *grant == Grant::Call(NET));
+            let span = network.first().map_or(self.folder.span(), |(span, _)| span.clone());
+            grants.extend(
+                (!is_client).then_some((span, Grant::Call(NET))).into_iter().chain(network),
+            );
+        }
         grants.sort_by_key(|(span, _)| span.start);
         grants
     }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use pawl_abi::image::nearest_name;
 
 use super::System;
-use super::schema::Name;
+use super::schema::{NET, Name};
 
 impl System {
     /// Puts the `wanted` processes of `stock`, and their regions, before this system's own. A table of
@@ -48,7 +48,12 @@ impl System {
         }
 
         stock.processes.retain(|process| wanted.contains(&process.name));
+        let net = wanted.iter().find(|name| name.get_ref() == NET);
         for process in &mut stock.processes {
+            // For its commands `net` and `ping`. A system without that service could not grant it.
+            if process.name.get_ref() == "shell" {
+                process.keys.calls.get_or_insert_default().extend(net.cloned());
+            }
             // It takes the span of its name in this file, where the user can mend a problem.
             let listed = wanted.iter().find(|name| **name == process.name);
             process.name = listed.unwrap_or(&process.name).clone();

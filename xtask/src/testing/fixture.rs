@@ -1,6 +1,7 @@
 //! A fixture file, which `docs/fixtures.md` describes, and the tests that it stands for.
 
 use std::fmt::Display;
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +14,14 @@ use crate::arch::Arch;
 use crate::builder::{Kernel, KernelKind};
 use crate::document::Document;
 use crate::host;
-use crate::qemu::{Boot, Ending, Machine, Pattern};
-use crate::values::{OneOrMore, Seconds, Word};
+use crate::qemu::{Boot, Ending, Machine, Network, Pattern, Protocol};
+use crate::values::{Bytes, OneOrMore, Seconds, Word};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_CASES: usize = 256;
 const MAX_SENT: usize = 16 << 20;
+/// What fits in one Ethernet frame.
+const MAX_DATAGRAM: usize = 1472;
 
 /// One test: a fixture, with one value from each of its lists.
 #[derive(Clone)]
@@ -49,6 +52,8 @@ pub struct Fixture {
     /// The processes that may crash. Without the key any may, but the runner says so.
     pub crashes: Option<Vec<String>>,
     pub exit: Option<Ending>,
+    /// Whether the machine may restart after a panic, or by its watchdog.
+    pub recovers: bool,
     pub steps: Vec<Step>,
 }
 
@@ -60,6 +65,14 @@ pub struct Step {
     pub repeat: usize,
     pub monitor: Option<String>,
     pub expect: Option<Pattern>,
+    /// The guest's port that the step talks to, in place of the serial line.
+    pub port: Option<(Protocol, u16)>,
+    /// How many bytes of noise it sends there.
+    pub noise: usize,
+    /// How many of the bytes sent on the connection must have come back.
+    pub echoed: Option<usize>,
+    /// Whether the connection ends with the step.
+    pub close: bool,
 }
 
 /// What is done to `system.img` before the kernel gets it.
@@ -109,6 +122,10 @@ struct File {
     forbid: Vec<Spanned<String>>,
     crashes: Option<Vec<String>>,
     exit: Option<Exit>,
+    #[serde(default)]
+    recovers: bool,
+    #[serde(default)]
+    network: bool,
     step: Spanned<Vec<Spanned<StepKeys>>>,
 }
 
@@ -119,18 +136,29 @@ struct StepKeys {
     repeat: Option<Spanned<usize>>,
     monitor: Option<String>,
     expect: Option<Spanned<String>>,
+    tcp: Option<NonZeroU16>,
+    udp: Option<NonZeroU16>,
+    noise: Option<Bytes>,
+    echoed: Option<Bytes>,
+    #[serde(default)]
+    close: bool,
 }
 
 /// Reads a fixture file.
 pub fn load(path: &Path) -> Result<Vec<Case>> {
     let document = Document::load(path)?;
     let file: File = document.parse()?;
+    let fixture = Arc::new(file.fixture(&document)?);
+    let ports = Vec::from_iter(fixture.steps.iter().filter_map(|step| step.port));
+    let network =
+        if file.network || !ports.is_empty() { Network::to(ports) } else { Network::default() };
     let mut cases = vec![Case {
         name: path.file_stem().unwrap_or_default().to_string_lossy().into_owned(),
-        fixture: Arc::new(file.fixture(&document)?),
+        fixture,
         machine: Machine {
             cmdline: file.cmdline,
             icount: file.icount,
+            network,
             extra: file.qemu.into_iter().map(|word| word.0.into()).collect(),
             ..Machine::default()
         },
@@ -209,6 +237,7 @@ impl File {
                 .map(|source| pattern(document, source))
                 .collect::<Result<_>>()?,
             crashes: self.crashes.clone(),
+            recovers: self.recovers,
             exit: self.exit.as_ref().map(|exit| match exit {
                 Exit::Success => Ending::PoweredOff,
                 Exit::Panic => Ending::Panicked,
@@ -225,11 +254,16 @@ impl File {
 }
 
 fn step(document: &Document, keys: &Spanned<StepKeys>) -> Result<Step> {
-    let StepKeys { send, repeat, monitor, expect } = keys.get_ref();
+    let StepKeys { send, repeat, monitor, expect, tcp, udp, noise, echoed, close } = keys.get_ref();
+    if let Some(cause) = keys.get_ref().misuse_of_network() {
+        return Err(document.error(keys.span(), cause));
+    }
+    let port =
+        tcp.map(|port| (Protocol::Tcp, port.get())).or(udp.map(|port| (Protocol::Udp, port.get())));
     if send.is_some() && monitor.is_some() {
         return Err(document.error(keys.span(), "a step cannot have both `send` and `monitor`"));
     }
-    if send.is_none() && monitor.is_none() && expect.is_none() {
+    if send.is_none() && monitor.is_none() && expect.is_none() && tcp.is_none() {
         return Err(document.error(keys.span(), "a step needs `send`, `monitor` or `expect`"));
     }
     if let Some(repeat) = repeat {
@@ -246,7 +280,32 @@ fn step(document: &Document, keys: &Spanned<StepKeys>) -> Result<Step> {
         repeat: repeat.as_ref().map_or(1, |repeat| *repeat.get_ref()),
         monitor: monitor.clone(),
         expect: expect.as_ref().map(|source| pattern(document, source)).transpose()?,
+        port,
+        noise: noise.map_or(0, |size| size.0 as usize),
+        echoed: echoed.map(|size| size.0 as usize),
+        close: *close,
     })
+}
+
+impl StepKeys {
+    fn misuse_of_network(&self) -> Option<String> {
+        let Self { send, monitor, tcp, udp, noise, echoed, close, .. } = self;
+        Some(
+            if [tcp.is_some(), udp.is_some(), monitor.is_some()].iter().filter(|&&it| it).count()
+                > 1
+            {
+                "a step can have only one of `tcp`, `udp` and `monitor`".into()
+            } else if tcp.is_none() && (noise.is_some() || echoed.is_some() || *close) {
+                "`noise`, `echoed` and `close` need a `tcp` port".into()
+            } else if noise.is_some_and(|size| size.0 > MAX_SENT as u64) {
+                format!("`noise` is at most {} MiB", MAX_SENT >> 20)
+            } else if udp.is_some() && send.as_ref().is_some_and(|text| text.len() > MAX_DATAGRAM) {
+                format!("a datagram has at most {MAX_DATAGRAM} bytes")
+            } else {
+                return None;
+            },
+        )
+    }
 }
 
 fn pattern(document: &Document, source: &Spanned<String>) -> Result<Pattern> {
@@ -315,6 +374,10 @@ mod tests {
             ("\n[[step]]\nsend = 'ab'\nrepeat = 9000000", 4, "16 MiB"),
             ("\n[[step]]\nexpect = 'x'\nrepeat = 2", 4, "`send` times `repeat`"),
             ("\nsmp =\u{a0}1", 2, "invisible character U+00A0"),
+            ("\n[[step]]\ntcp = 7\nudp = 7", 2, "only one of"),
+            ("\n[[step]]\ntcp = 0", 3, "nonzero"),
+            ("\n[[step]]\nudp = 7\nechoed = 5", 2, "need a `tcp` port"),
+            ("\n[[step]]\ntcp = 7\nnoise = '1GiB'", 2, "at most 16 MiB"),
             ("\n[[step]]", 2, "a step needs"),
             ("\n[[step]]\nsend = 'a'\nmonitor = 'b'", 2, "both"),
         ] {

@@ -8,6 +8,7 @@ mod pool;
 mod report;
 mod runner;
 mod suite;
+mod talk;
 
 pub use fixture::{Case, load};
 pub use pool::Prepared;

@@ -10,9 +10,10 @@ use anyhow::{Context, Error, Result, bail, ensure};
 
 use super::crash::Crash;
 use super::fixture::{Fixture, Step};
+use super::talk::Talks;
 use super::{Case, crash};
 use crate::host;
-use crate::qemu::{Ending, Guest, Media, Options, Sign};
+use crate::qemu::{Ending, Guest, Media, Options, Protocol, Restarts, Sign};
 
 const LINES_SHOWN: usize = 20;
 const CRASHES_SHOWN: usize = 5;
@@ -25,8 +26,15 @@ pub fn run(case: &Case, media: &Media, log: &Path) -> Result<Option<String>> {
     let serial = File::create(log).with_context(|| format!("cannot write {}", host::shown(log)))?;
     let options =
         Options { serial: Box::new(serial), timeout: Some(fixture.timeout), debugger: None };
-    let guest = Guest::start(&case.machine, media, options)?;
-    let mut run = Run { fixture, guest, matches: Vec::new(), screened: 0 };
+    let (mut machine, capture) = (case.machine.clone(), log.with_extension("pcap"));
+    let has_datagrams = machine.network.forwards.iter().any(|it| it.protocol == Protocol::Udp);
+    machine.network.capture = has_datagrams.then(|| capture.clone());
+    let mut guest = Guest::start(&machine, media, options)?;
+    if fixture.recovers {
+        guest.restarts = Restarts::Recoveries;
+    }
+    let mut run =
+        Run { fixture, guest, talks: Talks::new(capture), matches: Vec::new(), screened: 0 };
     let has_processes = media.image.is_some();
     let judged =
         run.all_steps().and_then(|()| if has_processes { run.judge_crashes() } else { Ok(None) });
@@ -43,6 +51,7 @@ pub fn run(case: &Case, media: &Media, log: &Path) -> Result<Option<String>> {
 struct Run<'a> {
     fixture: &'a Fixture,
     guest: Guest,
+    talks: Talks,
     /// Where in the transcript the steps so far have matched.
     matches: Vec<Range<usize>>,
     /// The start of the first line that `forbid` has not seen whole.
@@ -64,6 +73,17 @@ impl Run<'_> {
     }
 
     fn step(&mut self, step: &Step) -> Result<()> {
+        if let Some(port) = step.port {
+            self.talks.begin(step, port, &mut self.guest)?;
+            while !self.talks.is_done(step, port)? {
+                self.screen()?;
+                if let Some(ending) = self.guest.ending() {
+                    bail!(ending);
+                }
+                self.guest.step()?;
+            }
+            return Ok(());
+        }
         if let Some(command) = &step.monitor {
             let reply = self.guest.monitor(command)?;
             let is_wanted = match &step.expect {
@@ -161,7 +181,9 @@ impl Run<'_> {
     /// Fails on output that must not be there.
     fn screen(&mut self) -> Result<()> {
         for (sign, ending) in [(Sign::Panic, Ending::Panicked), (Sign::Refusal, Ending::Refused)] {
-            if self.guest.transcript.has(sign) && self.fixture.exit != Some(ending) {
+            let is_foreseen =
+                self.fixture.exit == Some(ending) || sign == Sign::Panic && self.fixture.recovers;
+            if self.guest.transcript.has(sign) && !is_foreseen {
                 // The rest of the report says why.
                 self.guest.wait()?;
                 bail!(ending);

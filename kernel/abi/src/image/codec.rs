@@ -4,7 +4,7 @@
 use alloc::vec::Vec;
 
 use super::{
-    Grant, ImageError, Line, Manifest, Polarity, Process, Region, Restart, Route, Trigger,
+    Grant, ImageError, Line, Manifest, Polarity, PortUse, Process, Region, Restart, Route, Trigger,
 };
 use super::{MAX_GRANTS, MAX_MANIFEST, MAX_PROCESSES, MAX_REGIONS};
 use crate::board::Device;
@@ -151,6 +151,14 @@ impl<'a> Reader<'a> {
                 route: self.route()?,
             },
             8 => Grant::Watchdog { period: self.u64()? },
+            9 => Grant::BusMaster { name: self.text()?, size: self.u64()?, messages: self.u8()? },
+            10 => Grant::Awaited,
+            11 => Grant::NetworkPorts {
+                usage: self.variant(PortUse::from_raw)?,
+                first: self.u16()?,
+                last: self.u16()?,
+            },
+            12 => Grant::Sockets(self.u16()?),
             _ => return Err(ImageError::Malformed),
         })
     }
@@ -234,6 +242,14 @@ impl Writer {
                 self.u8(7).text(name).u16(vendor).u16(device).u8(instance).route(route)
             }
             Grant::Watchdog { period } => self.u8(8).u64(period),
+            Grant::BusMaster { name, size, messages } => {
+                self.u8(9).text(name).u64(size).u8(messages)
+            }
+            Grant::Awaited => self.u8(10),
+            Grant::NetworkPorts { usage, first, last } => {
+                self.u8(11).u8(usage as u8).u16(first).u16(last)
+            }
+            Grant::Sockets(count) => self.u8(12).u16(count),
         }
     }
 

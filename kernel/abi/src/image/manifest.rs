@@ -139,6 +139,40 @@ pub enum Grant<'a> {
         /// The most nanoseconds from its start to its first check-in, and from each to the next.
         period: u64,
     },
+    /// The PCI function of the grant with this name may master the bus.
+    BusMaster {
+        /// The name of a [`Pci`](Self::Pci) grant.
+        name: &'a str,
+        /// The bytes of memory that it shares with the process, which may be none.
+        size: u64,
+        /// How many interrupts it may send as messages.
+        messages: u8,
+    },
+    /// The processes after it wait at boot until it has checked in, or has ended.
+    Awaited,
+    /// It may use these TCP or UDP ports. The `net` service enforces this grant.
+    NetworkPorts {
+        /// What for.
+        usage: PortUse,
+        /// The first port.
+        first: u16,
+        /// The last port.
+        last: u16,
+    },
+    /// It may have this many sockets at once. The `net` service enforces this grant.
+    Sockets(u16),
+}
+
+crate::numbered! {
+    /// What a process may do with a port of the network.
+    pub enum PortUse: u8 {
+        /// Listen on it for TCP connections. No other process may.
+        Tcp = 0,
+        /// Bind a UDP socket to it, which may then send anywhere. No other process may.
+        Udp = 1,
+        /// Reach it on other machines, by TCP or UDP, from a port that the service chooses.
+        Connect = 2,
+    }
 }
 
 impl Process<'_> {
@@ -157,12 +191,18 @@ impl<'a> Grant<'a> {
         match *self {
             Self::Device(device) => device.name(),
             Self::Watchdog { .. } => "watchdog",
+            Self::Awaited => "awaited",
+            Self::NetworkPorts { usage: PortUse::Tcp, .. } => "tcp",
+            Self::NetworkPorts { usage: PortUse::Udp, .. } => "udp",
+            Self::NetworkPorts { usage: PortUse::Connect, .. } => "connect",
+            Self::Sockets(_) => "sockets",
             Self::Serve(name)
             | Self::Call(name)
             | Self::Interrupt { name, .. }
             | Self::Ports { name, .. }
             | Self::Mmio { name, .. }
             | Self::Region { name, .. }
+            | Self::BusMaster { name, .. }
             | Self::Pci { name, .. } => name,
         }
     }
@@ -178,7 +218,8 @@ impl<'a> Grant<'a> {
             Self::Mmio { .. } => GrantKind::Mmio,
             Self::Region { .. } => GrantKind::Region,
             Self::Pci { .. } => GrantKind::Pci,
-            Self::Watchdog { .. } => return None,
+            Self::BusMaster { size: 1.., .. } => GrantKind::Dma,
+            _ => return None,
         };
         let (vendor, device, instance) = match *self {
             Self::Pci { vendor, device, instance, .. } => (vendor, device, instance),

@@ -19,7 +19,9 @@ use alloc::vec::Vec;
 use core::fmt;
 
 use codec::{Reader, Writer};
-pub use manifest::{Grant, Line, Manifest, Polarity, Process, Region, Restart, Route, Trigger};
+pub use manifest::{
+    Grant, Line, Manifest, Polarity, PortUse, Process, Region, Restart, Route, Trigger,
+};
 pub use spelling::nearest_name;
 pub use validate::{Invalid, Problem, is_valid_name};
 
@@ -43,6 +45,12 @@ pub const MAX_ARGUMENTS: usize = 1024;
 pub const MAX_MAPPING: u64 = 64 << 30;
 /// The shortest period of a watchdog, in nanoseconds.
 pub const MIN_WATCHDOG: u64 = 1_000_000;
+/// The most memory that one PCI function may share with its driver.
+pub const MAX_DMA: u64 = 1 << 30;
+/// The most interrupts that one PCI function may send as messages.
+pub const MAX_MESSAGES: u8 = 32;
+/// The most sockets of one process.
+pub const MAX_SOCKETS: u16 = 256;
 
 const MAGIC: &[u8; 8] = b"PAWLIMG\0";
 const HEADER: usize = 20;

@@ -4,7 +4,9 @@ use core::fmt;
 use core::mem::discriminant;
 use core::ops::RangeInclusive;
 
-use super::{Grant, Line, MIN_WATCHDOG, Manifest, Process};
+use super::{
+    Grant, Line, MAX_DMA, MAX_MESSAGES, MAX_SOCKETS, MIN_WATCHDOG, Manifest, PortUse, Process,
+};
 use super::{MAX_ARGUMENTS, MAX_GRANTS, MAX_MAPPING, MAX_NAME, MAX_PROCESSES, MAX_REGIONS};
 use crate::syscall::{MAX_STACK, MIN_INTERVAL, PAGE_SIZE};
 use crate::{Gsi, Priority, Privileges};
@@ -130,6 +132,14 @@ impl<'a> Manifest<'a> {
                 in_range(period >= MIN_WATCHDOG, "its period")
                     .and(require(is_supervised, Problem::Unsupervised))
             }
+            Grant::BusMaster { size, messages, .. } => {
+                in_range(size <= MAX_DMA && size < process.memory, "dma")
+                    .and(in_range(messages <= MAX_MESSAGES, "msi"))
+            }
+            Grant::NetworkPorts { first, last, .. } => {
+                in_range(0 < first && first <= last, "a port")
+            }
+            Grant::Sockets(count) => in_range((1..=MAX_SOCKETS).contains(&count), "their number"),
             _ => Ok(()),
         }
     }
@@ -168,7 +178,8 @@ fn same_name(one: &Grant, other: &Grant) -> bool {
     let same_kind = discriminant(one) == discriminant(other)
         || (one.ports().is_some() && other.ports().is_some())
         || (one.line().is_some() && other.line().is_some());
-    same_kind && one.name() == other.name()
+    // Ranges of ports are looked up by number.
+    same_kind && one.name() == other.name() && !matches!(one, Grant::NetworkPorts { .. })
 }
 
 fn check_claim<'a, 'g>(
@@ -197,6 +208,10 @@ fn conflict(one: &Grant, other: &Grant) -> bool {
             Grant::Pci { vendor, device, instance, .. },
             Grant::Pci { vendor: v, device: d, instance: i, .. },
         ) => (vendor, device, instance) == (v, d, i),
+        (
+            Grant::NetworkPorts { usage, first, last },
+            Grant::NetworkPorts { usage: u, first: f, last: l },
+        ) => usage == u && usage != PortUse::Connect && first <= l && f <= last,
         _ => false,
     };
     same_ports || same_line || same_otherwise

@@ -10,13 +10,14 @@ use crate::arch::paging::KERNEL_ROOT;
 
 const CPU_ON: u64 = 0xc400_0003;
 const SYSTEM_OFF: u64 = 0x8400_0008;
+const SYSTEM_RESET: u64 = 0x8400_0009;
 
 /// Returns whether the function has succeeded, or `None` without such firmware.
 fn call(function: u64, arguments: [u64; 3]) -> Option<bool> {
     let status: u64;
     macro_rules! through {
         ($instruction:literal) => {
-            // SAFETY: neither function writes memory. The barrier lets a new CPU see all that was
+            // SAFETY: no function above writes memory. The barrier lets a new CPU see all that was
             // written before.
             unsafe {
                 asm!(
@@ -52,4 +53,9 @@ pub fn start_cpu(cpu: &Cpu) -> Result<(), &'static str> {
 /// Asks the firmware to switch the board off, and returns whether it can.
 pub fn power_off() -> bool {
     call(SYSTEM_OFF, [0; 3]).unwrap_or(false)
+}
+
+/// Asks the firmware to reset the board, and returns whether it can.
+pub fn reboot() -> bool {
+    call(SYSTEM_RESET, [0; 3]).unwrap_or(false)
 }

@@ -12,7 +12,7 @@ use spin::Once;
 
 pub use super::console::try_write_console;
 use super::lines::wiring;
-pub use crate::arch::port::firmware::power_off;
+pub use crate::arch::port::firmware::{power_off, reboot};
 use crate::arch::port::mmu;
 use crate::base::Location;
 

@@ -31,12 +31,7 @@ impl Port {
     }
 
     /// Writes it.
-    pub fn write(self, _value: u32) {
-        match self.0 {}
-    }
-
-    /// Whether no other CPU may touch any device while it is written.
-    pub fn must_be_written_alone(self) -> bool {
+    pub fn write(self, _value: u32, _alone: impl FnOnce(&(dyn Fn() + Sync))) {
         match self.0 {}
     }
 }

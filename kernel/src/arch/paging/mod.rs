@@ -21,6 +21,7 @@ pub use super::port::mmu::{
     DIRECT_MAP, ELF_MACHINE, FLUSH_INSTRUCTIONS, KERNEL_STACKS, USER_END, flush_kernel_page,
 };
 use crate::base::{Access, BootInfo, FrameSource, PhysAddr, VirtAddr};
+use crate::sync::Mutex;
 
 pub(super) const DIRECT_MAP_SIZE: u64 = (KERNEL_STACKS - DIRECT_MAP) as u64;
 
@@ -87,4 +88,23 @@ pub(super) fn map_physical(start: u64, length: usize, access: Access) -> Result<
     let page = PAGE_SIZE as u64;
     PageTable::kernel().map_direct(start / page * page..end.next_multiple_of(page), access)?;
     Ok(PhysAddr::new(start).as_ptr())
+}
+
+/// Maps a page of a device's registers for ever, unless it is mapped already. It may sleep.
+pub(super) fn map_device_page(page: u64) -> Result<VirtAddr, Error> {
+    /// The stacks fill only the lower half of their GiB.
+    const WINDOW: usize = KERNEL_STACKS + (1 << 29);
+    const CAPACITY: usize = 256;
+    static MAPPED: Mutex<[u64; CAPACITY]> = Mutex::new([0; CAPACITY]).named("device pages");
+    let mut mapped = MAPPED.lock();
+    let slot = mapped.iter().position(|&known| known == page || known == 0);
+    let slot = slot.filter(|_| page != 0).ok_or(Error::TableFull)?;
+    let address = VirtAddr::new(WINDOW + slot * PAGE_SIZE);
+    if mapped[slot] == 0 {
+        let (frame, access) = (PhysAddr::new(page), Access::KERNEL_DEVICE);
+        // SAFETY: the lock reserves the address, and the callers name no RAM.
+        unsafe { PageTable::kernel().map(address, frame, access, kernel_frames())? };
+        mapped[slot] = page;
+    }
+    Ok(address)
 }

@@ -51,3 +51,9 @@ pub fn start_cpu(hart: &Cpu) -> Result<(), &'static str> {
 pub fn power_off() -> bool {
     call(SYSTEM_RESET, [0; 3])
 }
+
+/// Asks the firmware to reset the board, and returns whether it can.
+pub fn reboot() -> bool {
+    const COLD_REBOOT: u64 = 1;
+    call(SYSTEM_RESET, [COLD_REBOOT, 0, 0])
+}

@@ -19,7 +19,7 @@ use pawl_abi::CpuId;
 pub use plic::Pin;
 
 pub use super::devicetree::lines::{isa_line, pci_line, set_task_priority};
-pub use super::devicetree::{board, ports, smp, user};
+pub use super::devicetree::{board, iommu, msi, pci, ports, smp, user};
 use super::devicetree::{boot, layout};
 use super::paging::{KERNEL_ROOT, PageTable};
 use crate::base::VirtAddr;

@@ -3,14 +3,15 @@
 
 use core::ops::Range;
 
+use pawl_abi::PciAddress;
 use pawl_abi::board::Device;
 use pawl_abi::syscall::PAGE_SIZE;
 use pawl_firmware::{Addressing, PciWiring, PowerControl, Register};
 use spin::Once;
-use x86::io::{inb, inl, inw, outb, outl, outw};
+use x86::io::{inb, inw, outb, outw};
 
 use super::firmware::{self, Firmware};
-use super::lapic;
+use super::{iommu, lapic, pci};
 use crate::arch::paging;
 use crate::base::{Access, Location};
 
@@ -20,8 +21,6 @@ const UART_FIFO_CONTROL: u16 = UART + 2;
 const UART_LINE_CONTROL: u16 = UART + 3;
 const UART_LINE_STATUS: u16 = UART + 5;
 const UART_SCRATCH: u16 = UART + 7;
-const PCI_ADDRESS: u16 = *Device::Pci.ports().start();
-const PCI_DATA: Range<u16> = PCI_ADDRESS + 4..PCI_ADDRESS + 8;
 
 /// A write here is an interrupt message (SDM 12.11).
 const MESSAGES: Range<u64> = 0xfee0_0000..0xfef0_0000;
@@ -35,6 +34,8 @@ struct Board {
     is_emulated: bool,
     /// The address of the sleep control register, on a board that has it in memory space.
     sleep_control: Option<usize>,
+    /// The same for the reset register.
+    reset: Option<usize>,
     /// The end of the physical addresses, and the local APIC's.
     limit: u64,
     local_apic: u64,
@@ -65,7 +66,7 @@ fn enable_fifos() {
     /// With an interrupt at the first byte, which leaves the driver the most time.
     const FIFOS_ON: u8 = 1;
     let features = x86::cpuid::CpuId::new().get_feature_info();
-    let is_virtual = is_emulated() || features.is_some_and(|features| features.has_hypervisor());
+    let is_virtual = runs_on_tcg() || features.is_some_and(|features| features.has_hypervisor());
     // SAFETY: the ports are the console's.
     unsafe {
         if !is_virtual || inb(UART_LINE_STATUS) & HAS_RECEIVED == 0 {
@@ -104,10 +105,14 @@ pub(super) fn init(firmware: &Firmware) {
             steps.into_iter().for_each(|(port, value)| unsafe { outb(port, value) });
         }
     }
+    let map = |register| match register {
+        Register::Memory(address) => paging::map_physical(address, 1, Access::KERNEL_DEVICE)
+            .ok()
+            .map(|mapped| mapped as usize),
+        Register::Port(_) => None,
+    };
     let sleep_control = match firmware.fadt.power_control {
-        Some(PowerControl::Reduced(Register::Memory(address))) => {
-            paging::map_physical(address, 1, Access::KERNEL_DEVICE).ok()
-        }
+        Some(PowerControl::Reduced(register)) => map(register),
         _ => None,
     };
     let rtc = *Device::Rtc.ports().start();
@@ -120,8 +125,9 @@ pub(super) fn init(firmware: &Firmware) {
         pci: find_pci(),
         has_console: uart_status != u8::MAX,
         has_rtc: rtc_status != u8::MAX,
-        is_emulated: is_emulated(),
-        sleep_control: sleep_control.map(|register| register as usize),
+        is_emulated: runs_on_tcg(),
+        sleep_control,
+        reset: firmware.fadt.reset.and_then(|(register, _)| map(register)),
         limit: super::mmu::physical_limit(),
         local_apic: lapic::address(),
     });
@@ -135,20 +141,19 @@ pub(super) fn init(firmware: &Firmware) {
 
 /// Asks the host bridge, which is function 0 of slot 0 on bus 0.
 fn find_pci() -> Option<PciWiring> {
-    const ENABLE: u32 = 1 << 31;
-    // SAFETY: this only selects and reads registers. Without PCI they read as all ones.
-    let [id, subsystem] = [0, 0x2c].map(|offset| unsafe {
-        outl(PCI_ADDRESS, ENABLE | offset);
-        inl(PCI_DATA.start)
-    });
+    let [id, subsystem] = [0, 0x2c].map(|offset| pci::read(PciAddress(0), offset));
     (id != u32::MAX).then(|| PciWiring::of_host_bridge(id, subsystem))
 }
 
 /// A hypervisor gives its name in this leaf, and any other CPU repeats a leaf of its own.
 /// `HypervisorInfo::identify` would say the same, at the cost of code for every other hypervisor.
-fn is_emulated() -> bool {
+fn runs_on_tcg() -> bool {
     let leaf = x86::cpuid::native_cpuid::cpuid_count(0x4000_0000, 0);
     [leaf.ebx, leaf.ecx, leaf.edx].map(u32::to_le_bytes) == [*b"TCGT", *b"CGTC", *b"GTCG"]
+}
+
+pub(super) fn is_emulated() -> bool {
+    BOARD.get().is_some_and(|board| board.is_emulated)
 }
 
 pub(super) fn pci_wiring() -> Option<PciWiring> {
@@ -160,10 +165,14 @@ pub(super) fn pci_wiring() -> Option<PciWiring> {
 /// QEMU's FADT asks for the cluster model whenever there are more than eight CPUs, but its APICs
 /// serve the first eight in the flat model all the same.
 pub(super) fn addressing() -> Addressing {
-    match BOARD.get() {
+    let in_xapic_mode = match BOARD.get() {
         Some(Board { is_emulated: true, .. }) => Addressing::FlatToFirstGap,
         Some(Board { pci: Some(PciWiring::QemuQ35 | PciWiring::QemuPc), .. }) => Addressing::Flat,
         _ => firmware::get().fadt.addressing,
+    };
+    match in_xapic_mode {
+        Addressing::Flat | Addressing::FlatToFirstGap if lapic::is_x2apic() => Addressing::X2apic,
+        addressing => addressing,
     }
 }
 
@@ -185,24 +194,41 @@ pub fn find(device: Device) -> Option<Location> {
 }
 
 /// Whether any of these physical addresses is one that no driver may have, RAM apart: an interrupt
-/// controller's, or one that does not exist.
+/// controller's, an IOMMU's, or one that does not exist.
 pub fn is_kernel_device(range: &Range<u64>) -> bool {
     let Some(board) = BOARD.get() else { return true };
     let io_apics =
         firmware::get().topology.io_apics.iter().map(|io_apic| u64::from(io_apic.address));
     let shares_page = |address: u64| range.contains(&(address & !(PAGE_SIZE as u64 - 1)));
     let can_interrupt = range.start < MESSAGES.end && MESSAGES.start < range.end;
-    range.end > board.limit || can_interrupt || io_apics.chain([board.local_apic]).any(shares_page)
+    range.end > board.limit
+        || can_interrupt
+        || iommu::has_registers_in(range)
+        || io_apics.chain([board.local_apic]).any(shares_page)
 }
 
-/// Whether no other CPU may touch a device during a write to `port`.
-///
-/// A write to PCI configuration space can add a BAR to the address map or take one out. TCG 7.2 then
-/// renumbers the map's regions before the other CPUs have forgotten the old numbers, so that their
-/// accesses go to a neighbouring device: one meant for the I/O APIC reaches the HPET.
-#[inline]
-pub(super) fn must_write_alone(port: u16) -> bool {
-    PCI_DATA.contains(&port) && BOARD.get().is_some_and(|board| board.is_emulated)
+/// Resets the board. Each way is given a tenth of a second before the next is tried.
+pub fn reboot() -> bool {
+    const CHIPSET_RESET: (Register, u8) = (Register::Port(0xcf9), 0x06);
+    const KEYBOARD_RESET: (Register, u8) = (Register::Port(0x64), 0xfe);
+    let board = BOARD.get();
+    let by_firmware = board.and_then(|_| firmware::get().fadt.reset);
+    for (register, value) in by_firmware.into_iter().chain([CHIPSET_RESET, KEYBOARD_RESET]) {
+        // SAFETY: the machine has stopped, and these registers do nothing but reset it.
+        unsafe {
+            match (register, board.and_then(|board| board.reset)) {
+                (Register::Port(port), _) => outb(port, value),
+                (Register::Memory(_), Some(mapped)) => (mapped as *mut u8).write_volatile(value),
+                (Register::Memory(_), None) => {}
+            }
+        }
+        let end = super::clock::ticks() + super::clock::ticks_per_second() / 10;
+        while super::clock::ticks() < end {
+            core::hint::spin_loop();
+        }
+    }
+    // SAFETY: with an empty table of handlers, an exception becomes a triple fault, which resets any PC.
+    unsafe { core::arch::asm!("lidt [{}]", "ud2", in(reg) &[0u16; 5], options(noreturn, nostack)) }
 }
 
 /// Asks the board to switch off (ACPI 16.1.7), and returns whether it knows how.

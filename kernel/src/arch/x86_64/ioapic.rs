@@ -93,7 +93,7 @@ pub(super) fn init(topology: &Topology) {
             .for_each(|pin| io_apic.write(REDIRECTION_TABLE + 2 * pin, 1 << MASKED));
     }
     for source in &topology.nmi_sources {
-        if let Some(mut pin) = Pin::locate(Gsi(source.gsi)) {
+        if let Some(mut pin) = Entry::locate(Gsi(source.gsi)) {
             pin.retarget(CpuId::BOOT);
             pin.write_low(
                 *{ lapic::DELIVER_NMI }.set_bit(ACTIVE_LOW, source.polarity == madt::Polarity::Low),
@@ -133,15 +133,20 @@ fn with_override(usual: Wiring, applies: impl Fn(&&madt::Override) -> bool) -> W
     Wiring { gsi: Gsi(entry.gsi), trigger, polarity }
 }
 
-/// One input of an interrupt controller.
-pub struct Pin {
+/// The redirection entry of one input. [`Pin`](super::Pin) describes its methods.
+pub struct Entry {
     io_apic: &'static IoApic,
     /// The register of the entry's low word. The destination is in the next.
     register: u32,
     low: u32,
 }
 
-impl Pin {
+/// The number after that of the last input.
+pub(super) fn end_of_inputs() -> u32 {
+    IO_APICS.get().into_iter().flatten().map(|io_apic| io_apic.gsis.end).max().unwrap_or(0)
+}
+
+impl Entry {
     fn locate(gsi: Gsi) -> Option<Self> {
         let io_apic = IO_APICS.get()?.iter().find(|io_apic| io_apic.gsis.contains(&gsi.0))?;
         let register = REDIRECTION_TABLE + 2 * (gsi.0 - io_apic.gsis.start);
@@ -154,7 +159,6 @@ impl Pin {
         Self::locate(gsi).filter(|_| !carries_nmi)
     }
 
-    /// How a line that is known only by its number is wired.
     pub fn usual_wiring(gsi: Gsi) -> Wiring {
         let (trigger, polarity) = if gsi.0 < 16 {
             (Trigger::Edge, Polarity::High)
@@ -173,7 +177,6 @@ impl Pin {
         self.io_apic.write(self.register + 1, destination << 24);
     }
 
-    /// Sets what raises the masked input, and the vector at which it arrives.
     pub fn wire(&mut self, wiring: Wiring, vector: Vector) {
         let mut low = self.low;
         low.set_bits(0..8, u32::from(trap::FIRST_DEVICE) + vector.index() as u32);
@@ -181,8 +184,9 @@ impl Pin {
         self.write_low(*low.set_bit(LEVEL, wiring.trigger == Trigger::Level));
     }
 
-    /// Masks or unmasks the input. A mask is in effect on return: if the end of the interrupt got
-    /// there first, a line that is still raised would interrupt again.
+    /// A mask is in effect on return: if the end of the interrupt got there first, a line that is
+    /// still raised would interrupt again.
+    #[inline]
     pub fn set_masked(&mut self, masked: bool) {
         if self.low.get_bit(MASKED) == masked {
             return;
@@ -195,34 +199,20 @@ impl Pin {
         }
     }
 
-    /// Whether one interrupt can be delivered to each of `cpus`. Several need logical ids.
-    pub fn can_reach_all(cpus: CpuSet) -> bool {
-        !cpus.has_several() || lapic::logical_ids(cpus::online()).destination(cpus).is_some()
-    }
-
-    /// Delivers to each of `cpus`, which [can be reached](Self::can_reach_all), and are one for
-    /// lowest-priority delivery.
-    ///
     /// An edge is lost on a masked input, so the entry stays live, and names a CPU after every write.
     pub fn route(&mut self, delivery: Delivery, cpus: CpuSet) {
-        const REACHABLE: &str = "the CPUs can be reached";
-        let (logical, ids) = (cpus.has_several(), || lapic::logical_ids(cpus::online()));
+        let logical = cpus.has_several();
         if self.low.get_bit(LOGICAL) != logical {
-            self.write_destination(ids().bridge().expect(REACHABLE).into());
+            let bridge = lapic::logical_ids(cpus::online()).bridge();
+            self.write_destination(bridge.expect("several CPUs have logical ids").into());
         }
         let mut low = self.low;
         self.write_low(
             *low.set_bit(LOGICAL, logical).set_bit(LOWEST_PRIORITY, delivery == Delivery::Lowest),
         );
-        let destination = if logical {
-            ids().destination(cpus).map(u32::from)
-        } else {
-            cpus.iter().next().map(cpu::hardware_id)
-        };
-        self.write_destination(destination.expect(REACHABLE));
+        self.write_destination(lapic::destination(cpus));
     }
 
-    /// Moves a route that has one CPU to another.
     pub fn retarget(&mut self, cpu: CpuId) {
         self.write_destination(cpu::hardware_id(cpu));
     }

@@ -1,22 +1,33 @@
-//! The local APIC, in xAPIC mode (SDM chapter 12).
+//! The local APIC (SDM chapter 12). It is in x2APIC mode if the CPU has that, and else in xAPIC mode.
 
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bit_field::BitField;
 use pawl_abi::{CpuId, CpuSet, Error, Priority};
 use pawl_firmware::{Addressing, LogicalIds};
 use pawl_madt::{Polarity, Topology};
 use pawl_sync::IS_SMP;
+use pawl_sync::atomic::AtomicBool;
 use x86::msr::{IA32_APIC_BASE, rdmsr, wrmsr};
 
 use super::{board, cpu, trap};
 use crate::arch::paging::{self, PageTable};
-use crate::base::{Access, Ipi, PhysAddr, VirtAddr, cpus};
+use crate::base::{Access, Ipi, PhysAddr, VirtAddr, cmdline, cpus};
 use crate::boot::refuse;
 
 /// A constant address, so that an access is one instruction.
 const BASE: usize = 0xffff_ffff_ff00_0000;
 pub(super) const END_OF_INTERRUPT: usize = BASE + Register::EndOfInterrupt as usize;
+pub(super) const END_OF_INTERRUPT_MSR: u32 = Register::EndOfInterrupt.msr();
+
+/// Whether the registers are MSRs, and not memory. It is written before any other CPU starts, so
+/// `Relaxed` pairs with nothing.
+pub(super) static IS_X2APIC: AtomicBool = AtomicBool::new(false);
+
+#[inline(always)]
+pub(super) fn is_x2apic() -> bool {
+    IS_X2APIC.load(Relaxed)
+}
 
 const MASKED: u32 = 1 << 16;
 pub(super) const DELIVER_NMI: u32 = 4 << 8;
@@ -43,17 +54,32 @@ pub(super) enum Register {
 }
 
 impl Register {
+    /// Its number in x2APIC mode (SDM 12.12.1.2).
+    const fn msr(self) -> u32 {
+        0x800 + self as u32 / 16
+    }
+
     #[inline(always)]
     pub fn read(self) -> u32 {
-        // SAFETY: `map` has run, and no register minds being read.
-        unsafe { ((BASE + self as usize) as *const u32).read_volatile() }
+        // SAFETY: the APIC is mapped and in its mode, and no register that is read minds it.
+        unsafe {
+            if is_x2apic() {
+                rdmsr(self.msr()) as u32
+            } else {
+                ((BASE + self as usize) as *const u32).read_volatile()
+            }
+        }
     }
 
     #[inline(always)]
     pub fn write(self, value: u32) {
-        // SAFETY: `map` has run, and every vector has a handler.
+        // SAFETY: the APIC is mapped and in its mode, and every vector has a handler.
         crate::trap::writing_controller(|| unsafe {
-            ((BASE + self as usize) as *mut u32).write_volatile(value)
+            if is_x2apic() {
+                wrmsr(self.msr(), value.into())
+            } else {
+                ((BASE + self as usize) as *mut u32).write_volatile(value)
+            }
         });
     }
 }
@@ -80,22 +106,36 @@ pub(super) fn address() -> u64 {
     (unsafe { rdmsr(IA32_APIC_BASE) }) & (super::mmu::physical_limit() - 1) & !0xfff
 }
 
-/// Refuses to boot if [`init`] would fault on its way out of x2APIC mode.
-pub(super) fn refuse_if_locked() {
+/// Chooses x2APIC mode if the CPU has it. `x2apic=off` on the command line prevents that, unless the
+/// firmware has locked the mode on.
+pub(super) fn choose_mode() {
+    const HAS_X2APIC: u32 = 1 << 21;
     let leaf = |number| x86::cpuid::native_cpuid::cpuid_count(number, 0);
     let features = if leaf(0).eax >= 7 { leaf(7).edx } else { 0 };
     // SAFETY: only registers that the CPU has are asked for.
-    if pawl_firmware::is_x2apic_locked(features, |register| unsafe { rdmsr(register) }) {
-        refuse(format_args!(
-            "the firmware has locked the local APIC in x2APIC mode, and Pawl needs xAPIC: \
-             turn off x2APIC, or SGX and TDX, in the firmware's settings"
-        ));
+    let is_locked =
+        pawl_firmware::is_x2apic_locked(features, |register| unsafe { rdmsr(register) });
+    let is_wanted = cmdline::choice("x2apic", &["on", "off"]) != Some("off");
+    if is_locked || (is_wanted && leaf(1).ecx & HAS_X2APIC != 0) {
+        IS_X2APIC.store(true, Relaxed);
+        log::info!("the local APICs are in x2APIC mode");
     }
 }
 
 /// The logical ids of the CPUs that have started, which are `cpus`.
 pub(super) fn logical_ids(cpus: CpuSet) -> LogicalIds {
     board::addressing().assign(cpus.iter().map(|cpu| cpu::hardware_id(cpu) as u8))
+}
+
+/// The destination that names exactly `cpus`, which [can be reached](super::Pin::can_reach_all). It is
+/// a logical one if they are several.
+pub(super) fn destination(cpus: CpuSet) -> u32 {
+    let destination = if cpus.has_several() {
+        logical_ids(cpus::online()).destination(cpus).map(u32::from)
+    } else {
+        cpus.iter().next().map(cpu::hardware_id)
+    };
+    destination.expect("the CPUs can be reached")
 }
 
 /// Enables this CPU's local APIC.
@@ -106,22 +146,36 @@ pub(super) fn init(topology: &Topology) {
     const FLAT_MODEL: u32 = u32::MAX;
     const CLUSTER_MODEL: u32 = u32::MAX >> 4;
     const DIVIDE_BY_ONE: u32 = 0b1011;
-    // SAFETY: the way out of x2APIC mode leads through the disabled state (SDM 12.12.5).
+    // SAFETY: the way out of x2APIC mode leads through the disabled state, and the way in through xAPIC
+    // mode (SDM 12.12.5).
     unsafe {
         let base = rdmsr(IA32_APIC_BASE);
-        if base & X2APIC_MODE != 0 {
+        let was_x2apic = base & X2APIC_MODE != 0;
+        if was_x2apic && !is_x2apic() {
             wrmsr(IA32_APIC_BASE, base & !(X2APIC_MODE | GLOBALLY_ENABLED));
         }
-        wrmsr(IA32_APIC_BASE, base & !X2APIC_MODE | GLOBALLY_ENABLED);
+        if !(was_x2apic && is_x2apic()) {
+            wrmsr(IA32_APIC_BASE, base & !X2APIC_MODE | GLOBALLY_ENABLED);
+        }
+        if is_x2apic() {
+            wrmsr(IA32_APIC_BASE, base | X2APIC_MODE | GLOBALLY_ENABLED);
+        }
     }
-    let id = Register::Id.read() >> 24;
+    let id = Register::Id.read() >> if is_x2apic() { 0 } else { 24 };
+    if id >= super::smp::BROADCAST {
+        refuse(format_args!(
+            "the boot CPU has APIC id {id}, to which no device can send an interrupt"
+        ));
+    }
     cpu::local(cpu::id()).apic_id.store(id as u8, SeqCst);
     Register::Spurious.write(SOFTWARE_ENABLED | u32::from(trap::SPURIOUS));
     Register::TaskPriority.write(0);
-    let is_clustered = board::addressing() == Addressing::Cluster;
-    Register::DestinationFormat.write(if is_clustered { CLUSTER_MODEL } else { FLAT_MODEL });
-    let logical_id = logical_ids(CpuSet::first_n(cpu::id().index() + 1)).of(cpu::id());
-    Register::LogicalDestination.write(u32::from(logical_id) << 24);
+    if !is_x2apic() {
+        let is_clustered = board::addressing() == Addressing::Cluster;
+        Register::DestinationFormat.write(if is_clustered { CLUSTER_MODEL } else { FLAT_MODEL });
+        let logical_id = logical_ids(CpuSet::first_n(cpu::id().index() + 1)).of(cpu::id());
+        Register::LogicalDestination.write(u32::from(logical_id) << 24);
+    }
     Register::Divider.write(DIVIDE_BY_ONE);
     Register::Timer.write(trap::TIMER.into());
 
@@ -161,6 +215,14 @@ fn issue(command: u32) {
 /// Interrupts must be off. An NMI in between does no harm, since its handler names no destination.
 fn issue_to(apic_id: u32, command: u32) {
     const BEING_SENT: usize = 12;
+    if is_x2apic() {
+        // SAFETY: every vector has a handler. A write to this MSR can overtake earlier stores, unless
+        // these fences stand between them (SDM 12.12.3).
+        return crate::trap::writing_controller(|| unsafe {
+            core::arch::asm!("mfence", "lfence", options(nostack, preserves_flags));
+            wrmsr(Register::Command.msr(), u64::from(apic_id) << 32 | u64::from(command | ASSERT));
+        });
+    }
     while Register::Command.read().get_bit(BEING_SENT) {
         core::hint::spin_loop();
     }

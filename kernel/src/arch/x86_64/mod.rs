@@ -9,16 +9,21 @@ mod descriptors;
 mod firmware;
 pub mod fpu;
 mod ioapic;
+pub mod iommu;
 mod lapic;
 mod machine_check;
 pub mod mmu;
+pub mod msi;
+pub mod pci;
+mod pin;
 pub mod ports;
 pub mod smp;
 pub mod trap;
 pub mod user;
 
-pub use ioapic::{Pin, isa_line, pci_line};
+pub use ioapic::{isa_line, pci_line};
 pub use lapic::{send, set_task_priority, stop_others};
+pub use pin::Pin;
 
 use crate::base::VirtAddr;
 use crate::boot::OrRefuse;
@@ -29,11 +34,12 @@ pub fn init(emergency_stacks: [VirtAddr; 2]) {
     descriptors::load(emergency_stacks);
     init_features();
     let firmware = firmware::read();
+    lapic::choose_mode();
     board::init(firmware);
-    lapic::refuse_if_locked();
     lapic::map(firmware.topology.local_apic_address).or_refuse();
     lapic::init(&firmware.topology);
     ioapic::init(&firmware.topology);
+    iommu::init(&firmware.remapping_units);
     clock::calibrate(firmware);
 }
 

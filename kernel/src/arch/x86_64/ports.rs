@@ -6,7 +6,7 @@
 use pawl_abi::Error;
 use x86::io::{inb, inl, inw, outb, outl, outw};
 
-use super::board;
+use super::pci;
 
 /// A range of I/O ports.
 #[derive(Clone, Copy)]
@@ -49,6 +49,15 @@ impl Port {
     /// Reads it.
     #[inline]
     pub fn read(self) -> u32 {
+        if pci::has_port(self.number) {
+            pci::exclusively(&move || self.input())
+        } else {
+            self.input()
+        }
+    }
+
+    #[inline(always)]
+    fn input(self) -> u32 {
         // SAFETY: the port has been granted.
         unsafe {
             match self.width {
@@ -59,9 +68,19 @@ impl Port {
         }
     }
 
-    /// Writes it.
+    /// Writes it. `alone` is to run its argument while no other CPU touches any device, which an
+    /// emulator needs for a few writes.
     #[inline]
-    pub fn write(self, value: u32) {
+    pub fn write(self, value: u32, alone: impl FnOnce(&(dyn Fn() + Sync))) {
+        if !pci::has_port(self.number) {
+            return self.output(value);
+        }
+        let write = move || _ = pci::exclusively(&|| (self.output(value), 0).1);
+        if pci::must_write_alone(self.number, value) { alone(&write) } else { write() }
+    }
+
+    #[inline(always)]
+    fn output(self, value: u32) {
         // SAFETY: the port has been granted.
         unsafe {
             match self.width {
@@ -70,11 +89,5 @@ impl Port {
                 _ => outl(self.number, value),
             }
         }
-    }
-
-    /// Whether no other CPU may touch any device while it is written.
-    #[inline]
-    pub fn must_be_written_alone(self) -> bool {
-        board::must_write_alone(self.number)
     }
 }

@@ -14,8 +14,8 @@ use crate::sync::IrqGuard;
 
 /// What real mode can address. The kernel takes nothing from it but the trampoline's page.
 pub(super) const LOW_MEMORY: u64 = 1 << 20;
-/// The broadcast address of xAPIC.
-const BROADCAST: u32 = 255;
+/// A device names a CPU with eight bits, of which this value names all.
+pub(super) const BROADCAST: u32 = 255;
 /// Generous, for a hypervisor on a busy host.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -82,7 +82,7 @@ pub fn start(
     sleep: fn(Duration),
 ) -> Result<(), &'static str> {
     if hardware_id >= BROADCAST {
-        return Err("xAPIC cannot address it");
+        return Err("no device could send it an interrupt");
     }
     let page = *TRAMPOLINE.get().ok_or("there is no RAM below 1 MiB to start it in")?;
     let code = &raw const trampoline_start;

@@ -9,3 +9,9 @@ pub(crate) unsafe fn syscall<const N: usize>(_number: u64, _slots: &mut [u64; N]
 pub(crate) fn stack_pointer() -> usize {
     panic!("{NOT_PAWL}")
 }
+
+/// Orders accesses to memory and to devices.
+#[inline(always)]
+pub(crate) fn device_barrier() {
+    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
+}

@@ -36,3 +36,10 @@ pub(crate) fn entropy() -> Result<u64, &'static str> {
 }
 
 core::arch::global_asm!(include_str!("riscv64_memory.s"));
+
+/// Orders accesses to memory and to devices.
+#[inline(always)]
+pub(crate) fn device_barrier() {
+    // SAFETY: it only waits.
+    unsafe { core::arch::asm!("fence iorw, iorw", options(nostack, preserves_flags)) }
+}

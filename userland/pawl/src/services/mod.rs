@@ -4,5 +4,6 @@
 
 pub mod clock;
 pub mod console;
+pub mod net;
 pub mod pci;
 pub mod supervisor;

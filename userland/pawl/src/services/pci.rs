@@ -7,7 +7,8 @@ use core::fmt;
 
 use pawl_abi::GrantKind;
 
-use crate::device::{DeviceMemory, Interrupt, Ports};
+use crate::device::{DeviceMemory, Interrupt, Ports, Register};
+use crate::dma::Dma;
 use crate::ipc::Client;
 use crate::{Error, Result, missing};
 
@@ -32,6 +33,33 @@ crate::wire! {
         },
         /// The interrupt of the grant with this name.
         Interrupt(String),
+        /// See [`Device::dma`].
+        Dma(String),
+        /// See [`Device::message_interrupt`].
+        Message {
+            /// The grant's name.
+            grant: String,
+            /// Which of the function's messages.
+            index: u8,
+        },
+        /// See [`Device::read_config`].
+        ReadConfig {
+            /// The grant's name.
+            grant: String,
+            /// A multiple of 4.
+            offset: u8,
+        },
+        /// See [`Device::write_config`].
+        WriteConfig {
+            /// The grant's name.
+            grant: String,
+            /// A multiple of the width.
+            offset: u8,
+            /// 1, 2 or 4 bytes.
+            width: u8,
+            /// What to write.
+            value: u32,
+        },
     }
 
     /// What the service answers.
@@ -49,6 +77,15 @@ crate::wire! {
         /// The function may now interrupt, on the line that the caller has as an `interrupts` grant
         /// of the same name.
         GrantedInterrupt,
+        /// The function may now master the bus.
+        Dma {
+            /// The bus address of the grant's memory.
+            address: u64,
+            /// Whether an IOMMU keeps the function to it.
+            is_confined: bool,
+        },
+        /// A word of configuration space, or 0 after a write.
+        Config(u32),
     }
 
     /// A function on the bus. It prints as `00:03.0 1234:11e8`.
@@ -121,10 +158,10 @@ impl Device {
         self.function
     }
 
-    /// The memory of a BAR. The device stops decoding for a moment, so ask before using it.
+    /// The memory of a BAR. If the grant has `msi`, it ends before the page of the MSI-X table.
     ///
     /// # Errors
-    /// `NotFound` if the BAR is unused, or decodes ports.
+    /// `NotFound` if the BAR is unused, or decodes ports. `Denied` if it begins with that table.
     pub fn memory(&self, bar: u8) -> Result<DeviceMemory> {
         match self.bar(bar)? {
             Reply::Memory(memory) => Ok(memory),
@@ -144,10 +181,73 @@ impl Device {
     ///
     /// # Errors
     /// `NotFound` if it has none, or if the board's wiring is unknown and the grant has no `gsi`.
+    /// `Busy` if the function has sent messages since boot, which switches its line off.
     pub fn interrupt(&self) -> Result<Interrupt> {
         match self.ask_for_capability(&Request::Interrupt(self.grant.clone()))? {
             Reply::Interrupt(interrupt) => Ok(interrupt),
             Reply::GrantedInterrupt => Interrupt::open(&self.grant),
+            _ => Err(Error::InvalidArgument),
+        }
+    }
+
+    /// An edge-triggered interrupt of its own, which the function sends by MSI-X, or else by MSI. `index`
+    /// is the entry of its MSI-X table, or 0 for MSI. As [`dma`](Self::dma) does, this lets the function
+    /// master the bus.
+    ///
+    /// # Errors
+    /// `Denied` unless `index` is below the grant's `msi`. `NotFound` if the function has no such message,
+    /// or the board takes none.
+    pub fn message_interrupt(&self, index: u8) -> Result<Interrupt> {
+        let reply = self.ask_for_capability(&Request::Message { grant: self.grant.clone(), index });
+        match reply {
+            Ok(Reply::Interrupt(interrupt)) => Ok(interrupt),
+            Err(Error::Denied) => {
+                missing::pci_key(
+                    &self.grant,
+                    "send that message",
+                    format_args!("msi = {}", u16::from(index) + 1),
+                );
+                Err(Error::Denied)
+            }
+            other => Err(other.err().unwrap_or(Error::InvalidArgument)),
+        }
+    }
+
+    /// Lets the function master the bus until this process ends, and opens the memory that the two share.
+    /// Reset the device first: it may remember addresses from an earlier run of the driver.
+    ///
+    /// # Errors
+    /// `Denied` if the grant has no `dma`. `Busy` if the IOMMU cannot tell the function from another that
+    /// masters the bus.
+    pub fn dma(&self) -> Result<Dma> {
+        match self.service.call_idempotent(&Request::Dma(self.grant.clone()))? {
+            Ok(Reply::Dma { address, is_confined }) => Dma::open(&self.grant, address, is_confined),
+            Err(Error::Denied) => {
+                missing::pci_key(&self.grant, "use DMA", format_args!("dma = \"64KiB\""));
+                Err(Error::Denied)
+            }
+            other => Err(other.err().unwrap_or(Error::InvalidArgument)),
+        }
+    }
+
+    /// The word of its configuration space at `offset`, which is a multiple of 4.
+    pub fn read_config(&self, offset: u8) -> Result<u32> {
+        self.config(&Request::ReadConfig { grant: self.grant.clone(), offset })
+    }
+
+    /// Writes a `u8`, `u16` or `u32` of its configuration space.
+    ///
+    /// # Errors
+    /// `Denied` unless the register lies after the standard header, and before every capability.
+    pub fn write_config<T: Register>(&self, offset: u8, value: T) -> Result<()> {
+        let (width, value) = (size_of::<T>() as u8, value.into() as u32);
+        self.config(&Request::WriteConfig { grant: self.grant.clone(), offset, width, value })
+            .map(drop)
+    }
+
+    fn config(&self, request: &Request) -> Result<u32> {
+        match self.service.call_idempotent(request)?? {
+            Reply::Config(word) => Ok(word),
             _ => Err(Error::InvalidArgument),
         }
     }

@@ -9,7 +9,7 @@ use crate::ipc::Client;
 pub const SERVICE: &str = "supervisor";
 
 crate::wire! {
-    /// What the service is asked, about the process with the given name. It replies `Result<()>`.
+    /// What the service is asked. A string names a process. It replies `Result<()>`.
     #[derive(Clone, Debug, PartialEq, Eq)]
     #[non_exhaustive]
     pub enum Request {
@@ -19,6 +19,8 @@ crate::wire! {
         Stop(String),
         /// See [`Supervisor::restart`].
         Restart(String),
+        /// See [`Supervisor::check_health`].
+        Health,
     }
 }
 
@@ -46,5 +48,11 @@ impl Supervisor {
     /// Stops a process, if it runs, and starts it at once. Calls to it wait meanwhile.
     pub fn restart(&self, name: &str) -> Result<()> {
         self.0.call(&Request::Restart(name.into()))?
+    }
+
+    /// Succeeds if every process with a `watchdog` is alive, or has stopped as it was meant to. Otherwise
+    /// it fails with `TimedOut`. The driver of a hardware watchdog asks this before it feeds its device.
+    pub fn check_health(&self) -> Result<()> {
+        self.0.call(&Request::Health)?
     }
 }

@@ -2,11 +2,12 @@
 
 use core::fmt;
 
-use pawl_abi::MAX_CPUS;
 use pawl_abi::info::{self as record, Cause, ProcessState, ThreadState};
+use pawl_abi::syscall::Topic;
+use pawl_abi::{MAX_CPUS, PciAddress};
 
 use crate::time::Duration;
-use crate::{CpuId, CpuSet, Delivery, Gsi, Priority, ProcessId};
+use crate::{CpuId, CpuSet, Delivery, Gsi, Priority, ProcessId, sys};
 
 /// One CPU.
 #[derive(Clone, Copy, Debug)]
@@ -209,6 +210,8 @@ pub struct InterruptInfo {
     pub active_low: bool,
     /// Whether it is masked for storming.
     pub stormed: bool,
+    /// The PCI function that sends it as a message, by MSI or MSI-X.
+    pub sender: Option<PciAddress>,
     counts: [u64; MAX_CPUS],
 }
 
@@ -219,6 +222,9 @@ impl InterruptInfo {
     }
 
     pub(super) fn from_record(record: &record::InterruptInfo) -> Self {
+        let mut sender = [0; 2];
+        let has_sender =
+            sys::inspect(Topic::InterruptSender, record.gsi.into(), &mut sender).is_ok();
         Self {
             gsi: Gsi(record.gsi),
             delivery: Delivery::from_raw(record.delivery.into()).unwrap_or(Delivery::Fixed),
@@ -226,6 +232,7 @@ impl InterruptInfo {
             level: record.level != 0,
             active_low: record.active_low != 0,
             stormed: record.stormed != 0,
+            sender: has_sender.then(|| PciAddress(u16::from_ne_bytes(sender))),
             counts: record.counts,
         }
     }

@@ -94,6 +94,12 @@ pub fn power_off() -> Error {
     sys::call(Call::PowerOff, []).err().unwrap_or(Error::Denied)
 }
 
+/// Restarts the machine, or returns why it cannot. Needs `power`.
+pub fn reboot() -> Error {
+    print::flush();
+    sys::call(Call::Reboot, []).err().unwrap_or(Error::Denied)
+}
+
 /// What a supervisor does, with the `supervise` privilege. A process is named by its position in
 /// [`processes`].
 pub mod supervise {
@@ -130,6 +136,11 @@ pub mod supervise {
     /// Ends a process whose watchdog has expired, as a fault would. Returns when to ask again.
     pub fn check_watchdog(index: usize) -> Result<Instant> {
         sys::call(Call::ProcessCheck, [index as u64]).map(|[deadline]| Instant(deadline))
+    }
+
+    /// When a process has checked in, and must next. Needs `inspect`.
+    pub fn times(index: usize) -> Result<pawl_abi::info::ProcessTimes> {
+        sys::inspect_record(super::Topic::ProcessTimes, index as u64).map(|(times, _)| times)
     }
 
     /// The state of one process.

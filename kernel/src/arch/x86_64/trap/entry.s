@@ -59,7 +59,21 @@ trap_stubs:
 
 // These two also arrive while a CPU halts in a spinlock, and must not enter the kernel proper.
 kick_entry:
+    cmp byte ptr [rip + {is_x2apic}], 0
+    jne 1f
     mov dword ptr [{end_of_interrupt}], 0
+    iretq
+1:
+    .irp register, rax, rcx, rdx
+    push \register
+    .endr
+    mov ecx, {end_of_interrupt_msr}
+    xor eax, eax
+    xor edx, edx
+    wrmsr
+    .irp register, rdx, rcx, rax
+    pop \register
+    .endr
     iretq
 spurious_entry:
 .if {is_smp}

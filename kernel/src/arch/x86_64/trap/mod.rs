@@ -39,6 +39,8 @@ core::arch::global_asm!(
     kick = const KICK,
     spurious = const SPURIOUS,
     end_of_interrupt = const lapic::END_OF_INTERRUPT as i64,
+    end_of_interrupt_msr = const lapic::END_OF_INTERRUPT_MSR,
+    is_x2apic = sym lapic::IS_X2APIC,
     is_smp = const pawl_sync::IS_SMP as u8,
     spurious_count = sym SPURIOUS_COUNT,
     system_calls = sym trap::SYSTEM_CALLS,

@@ -20,7 +20,7 @@ use crate::support::*;
 
 fn set_line(line: u32, is_raised: bool) {
     let port = Ports::new(0x2000, 0x20ff).and_then(|ports| ports.locate(line.into(), 1));
-    port.expect("the device has the line").write(is_raised.into());
+    port.expect("the device has the line").write(is_raised.into(), |write| write());
 }
 
 fn pulse(line: u32) {

@@ -17,7 +17,7 @@ use pawl_test_programs::*;
 
 const THREADS: usize = 4;
 /// Two more than there are system calls.
-const NUMBERS: usize = Call::ProcessCheck as usize + 3;
+const NUMBERS: usize = Call::BusMessage as usize + 3;
 /// The fuzzer has one grant of each kind but device memory, all under this name.
 const GRANT: &str = "fuzz";
 
@@ -149,12 +149,14 @@ impl Fuzzer {
             Call::ThreadInfo => &[thread, pointer],
             Call::Log => &[small, pointer, size % 300],
             Call::Grant => &[small, address(GRANT), GRANT.len() as u64],
-            Call::Inspect => &[size % 18, small, pointer, size],
+            Call::Inspect => &[size % 21, small, pointer, size],
             Call::Close | Call::Duplicate => &[any, small],
             Call::NotificationBind => &[notification, endpoint],
             Call::Allocate | Call::MemoryCreate => &[size, small % 2],
             Call::AllocateAligned => &[size, 1 << (size % 64)],
-            Call::DoorbellBind | Call::DoorbellRing => &[self.draw(&DOORBELLS), notification],
+            Call::DoorbellBind | Call::DoorbellRing | Call::DoorbellPeer => {
+                &[self.draw(&DOORBELLS), notification]
+            }
             Call::Map | Call::DoorbellOpen => &[self.draw(&MEMORIES), small % 2],
             Call::Unmap => &[pointer],
             Call::PortRead | Call::PortWrite => &[self.draw(&PORTS), size % 5, small],

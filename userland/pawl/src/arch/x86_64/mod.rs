@@ -38,3 +38,9 @@ pub(super) fn frame_and_stack_pointer() -> (usize, usize) {
     }
     (frame, stack)
 }
+
+/// Orders accesses to memory and to devices.
+#[inline(always)]
+pub(crate) fn device_barrier() {
+    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
+}

@@ -1,0 +1,91 @@
+//! The TCP/IP service, on `smoltcp`. [`pawl::services::net`] describes what it shares with the card's
+//! driver and with its clients.
+//!
+//! One thread moves frames and bytes, at the process's priority. Another opens sockets, at the priority
+//! of its callers. They are two so that no amount of traffic keeps a call from being received.
+
+#![no_std]
+#![cfg_attr(not(test), no_main)]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod address;
+mod client;
+mod datagram;
+mod link;
+mod listener;
+mod requests;
+mod socket;
+mod stack;
+mod stream;
+
+use core::convert::Infallible;
+
+use address::Setting;
+use client::Client;
+use pawl::ipc::{Notification, Server};
+use pawl::prelude::*;
+use pawl::process::Termination;
+use pawl::services::net::{Reply, Request, SERVICE};
+use pawl::sync::Mutex;
+use pawl::sys::abi::image::Manifest;
+use pawl::{Error, Priority, Result, env, log, process, system, thread};
+use stack::{ATTENTION, Stack};
+
+pawl::main!(main);
+
+fn main() -> Result<()> {
+    let manifest =
+        Manifest::decode(system::manifest()?.leak()).map_err(|_| Error::InvalidArgument)?;
+    let clients: Vec<_> =
+        manifest.processes.leak().iter().map(|it| Client::new(&it.grants)).collect();
+    let setting =
+        Setting::parse(env::setting("address").as_deref(), env::setting("gateway").as_deref());
+    let setting = match setting.and_then(|setting| check_memory(&clients).map(|()| setting)) {
+        Ok(setting) => setting,
+        // A restart would mend nothing.
+        Err(cause) => {
+            log::error!("{cause}");
+            return Ok(());
+        }
+    };
+    let wakeup: &Notification = Box::leak(Box::new(Notification::new()?));
+    let stack: &Mutex<_> = Box::leak(Box::new(Mutex::new(Stack::new(wakeup, clients, setting)?)));
+    let requests = thread::Builder::new().name("requests").priority(Priority::MIN);
+    requests.spawn(|| process::exit(serve(stack, wakeup).report()))?;
+
+    let mut events = 0;
+    loop {
+        let deadline = stack.lock().poll(events);
+        events = match wakeup.wait_until(deadline) {
+            Err(Error::TimedOut) => 0,
+            events => events?,
+        };
+    }
+}
+
+fn serve(stack: &Mutex<Stack>, wakeup: &Notification) -> Result<Infallible> {
+    Server::<Request, Result<Reply>>::open(SERVICE)?.serve(|request, caller| {
+        let changes_sockets = matches!(request, Request::Open { .. } | Request::Attach { .. });
+        let reply = stack.lock().answer(request, caller);
+        if changes_sockets {
+            wakeup.signal(ATTENTION)?;
+        }
+        reply
+    })
+}
+
+/// With room for every client's limit at once, no client can use up what another needs.
+fn check_memory(clients: &[Client]) -> Result<(), String> {
+    const OWN: u64 = 2 << 20;
+    let needed = OWN + clients.iter().map(Client::most_memory).sum::<u64>();
+    if needed <= process::info().memory_quota {
+        return Ok(());
+    }
+    let mebibytes = needed.div_ceil(1 << 20);
+    Err(format!(
+        "its clients may have more sockets than it has memory for; \
+         write `memory = \"{mebibytes}MiB\"` under [process.net] in system.toml"
+    ))
+}

@@ -1,0 +1,90 @@
+//! What traffic costs: a higher thread's lateness, and the instructions for each datagram.
+
+use pawl::net::{self, MAX_DATAGRAM, UdpSocket};
+use pawl::prelude::*;
+use pawl::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use pawl::time::{Duration, Instant, Periodic};
+use pawl::{Result, thread};
+use pawl_test_programs::*;
+
+/// Runs a periodic thread, and reports on it once `frames=N` have been received.
+pub fn metronome() -> Result<()> {
+    let (worst, stolen, missed) =
+        (leak(AtomicU64::new(0)), leak(AtomicU64::new(0)), leak(AtomicU64::new(0)));
+    // Under icount an idle machine would race through the periods.
+    start(at(1), || spin_while(|| true));
+    // A name that would be markup if the status page did not escape it.
+    start(at(250).name("<b>&\"tick\"</b>"), move || {
+        let mut clock = Periodic::new(200 * US).expect("the period is long enough");
+        loop {
+            let tick = clock.wait();
+            let mut last = Instant::now();
+            worst.fetch_max((last - tick.release).as_nanos() as u64, SeqCst);
+            missed.fetch_add(tick.missed, SeqCst);
+            // Half of the period is work. A round that takes long has been interrupted.
+            let mut lost = Duration::ZERO;
+            while last < tick.release + 100 * US {
+                let now = Instant::now();
+                lost += Some(now - last).filter(|&gap| gap > US / 4).unwrap_or_default();
+                last = now;
+            }
+            stolen.fetch_max(lost.as_nanos() as u64, SeqCst);
+        }
+    });
+    println!("metronome: running");
+    let frames = number("frames").unwrap_or(u64::MAX);
+    while net::status()?.frames_received < frames {
+        thread::sleep(MS);
+    }
+    let [worst, stolen, missed] = [worst, stolen, missed].map(|figure| figure.load(SeqCst));
+    println!("metronome: {missed} missed, at most {worst} ns late and {stolen} ns lost in a job");
+    loop {
+        thread::sleep(1000 * MS);
+    }
+}
+
+/// Echoes datagrams, and reports a row for each size once one of a single byte ends a series.
+///
+/// Under icount, time is instructions. A thread below all others counts rounds of a known length. The
+/// time from one datagram to the next, less those rounds, is what the whole machine has spent on one.
+pub fn meter() -> Result<()> {
+    const CALIBRATION: u64 = 1_000_000;
+    let rounds = leak(AtomicU64::new(0));
+    start(at(1), || {
+        loop {
+            rounds.fetch_add(1, SeqCst);
+        }
+    });
+    let sample = || (Instant::now(), rounds.load(SeqCst));
+    wait_until(|| net::status().is_ok_and(|status| status.address.is_some()));
+    let first = sample();
+    thread::sleep(Duration::from_nanos(CALIBRATION));
+    let counted = sample().1 - first.1;
+    let round = (CALIBRATION + counted / 2) / counted;
+
+    let (socket, mut buffer) = (UdpSocket::bind("0.0.0.0:7")?, [0; MAX_DATAGRAM]);
+    println!("meter: ready");
+    let (mut samples, mut size) = (Vec::with_capacity(1000), 0);
+    loop {
+        let (length, sender) = socket.recv_from(&mut buffer)?;
+        samples.push(sample());
+        socket.send_to(&buffer[..length], sender)?;
+        if length > 1 {
+            size = length;
+            continue;
+        }
+        // The first has waited for ARP, and the last only ends the series.
+        let pairs = samples.get(1..samples.len() - 1).unwrap_or_default().windows(2);
+        let mut costs = Vec::from_iter(
+            pairs.map(|it| (it[1].0 - it[0].0).as_nanos() as u64 - (it[1].1 - it[0].1) * round),
+        );
+        costs.sort_unstable();
+        let at = |percent: usize| costs[(costs.len() * percent / 100).min(costs.len() - 1)];
+        let (count, [min, median, p99, max]) = (costs.len(), [0, 50, 99, 100].map(at));
+        println!(
+            "bench: net.udp_echo.{size}_bytes samples={count} min={min} median={median} p99={p99} max={max}"
+        );
+        println!("meter: net.udp_echo.{size}_bytes done");
+        samples.clear();
+    }
+}
