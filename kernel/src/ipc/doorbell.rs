@@ -11,6 +11,7 @@ use pawl_sync::atomic::AtomicBool;
 
 use super::{Signal, Subscription};
 use crate::mm::{Account, Ref};
+use crate::sync::IrqGuard;
 
 /// The two doorbells of a piece of shared memory.
 pub struct Doorbells([End; 2]);
@@ -57,9 +58,10 @@ impl Doorbell {
         self.pair.0[1 - self.end].is_taken.load(SeqCst)
     }
 
-    /// Sends the signal that the other end has bound, if there is one.
-    pub fn ring(&self) {
-        self.pair.0[1 - self.end].listener.signal();
+    /// The signal that the other end has bound. Sending it is what rings.
+    #[inline]
+    pub fn listener(&self, irq: &IrqGuard) -> Option<Signal> {
+        self.pair.0[1 - self.end].listener.get(irq)
     }
 }
 
@@ -70,6 +72,6 @@ impl Drop for Doorbell {
         own.is_taken.store(false, SeqCst);
         // The process may have been killed after it changed the shared memory, but before it could
         // ring.
-        self.ring();
+        self.pair.0[1 - self.end].listener.signal();
     }
 }

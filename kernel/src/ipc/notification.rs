@@ -109,10 +109,15 @@ impl Subscription {
         self.0.lock_irq().is_some()
     }
 
+    #[inline]
+    pub fn get(&self, irq: &IrqGuard) -> Option<Signal> {
+        self.0.lock_in(irq).clone()
+    }
+
     /// Signals the listener, and returns whether there is one.
     pub fn signal(&self) -> bool {
         let mut irq = IrqGuard::enter();
-        let signal = self.0.lock_in(&irq).clone();
+        let signal = self.get(&irq);
         signal.inspect(|signal| signal.send(&mut irq)).is_some()
     }
 }

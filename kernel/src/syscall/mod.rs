@@ -6,7 +6,7 @@
 //! turns them on: a write to an I/O port during which all other CPUs must pause.
 
 pub mod device;
-mod doorbell;
+pub mod doorbell;
 pub mod futex;
 mod inspect;
 mod memory;
@@ -68,8 +68,6 @@ fn slow(call: Call, slots: &Slots) -> Status {
         Call::Unmap => memory::unmap(a),
         Call::DoorbellOpen => doorbell::open(a, b).map(one),
         Call::DoorbellBind => doorbell::bind(a, b, c),
-        Call::DoorbellRing => doorbell::ring(a),
-        Call::DoorbellPeer => doorbell::is_peer_open(a).map(one),
         Call::InterruptBind => device::bind(a, b, c),
         Call::InterruptAck => device::acknowledge(a),
         Call::BusMemory => device::bus_memory(a, b).map(one),

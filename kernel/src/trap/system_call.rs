@@ -3,7 +3,7 @@
 use pawl_abi::syscall::Call;
 
 use crate::ipc::Slots;
-use crate::syscall::{Status, device, dispatch_slow, futex, message, thread, waiting};
+use crate::syscall::{Status, device, dispatch_slow, doorbell, futex, message, thread, waiting};
 use crate::{object, preempt, sched};
 
 /// Carries out the system call with the given number, and returns its status.
@@ -71,6 +71,8 @@ pub static HANDLERS: [Handler; LAST_HANDLER + 1] = {
     table[Call::MonitorLeave as usize] = handler!(futex::leave_monitor);
     table[Call::ConditionWait as usize] = handler!(futex::wait_for_notification);
     table[Call::ConditionNotify as usize] = handler!(futex::notify);
+    table[Call::DoorbellRing as usize] = handler!(waking doorbell::ring);
+    table[Call::DoorbellPeer as usize] = handler!(doorbell::is_peer_open);
     table[Call::PortRead as usize] = handler!(device::port_read);
     table[Call::PortWrite as usize] = handler!(device::port_write);
     table

@@ -74,7 +74,11 @@ impl Datagrams {
         context: &mut Context,
         client: &Client,
     ) -> bool {
-        self.deliver(pipes.to_client.as_ref(), context);
+        if self.deliver(pipes.to_client.as_ref(), context) {
+            // A higher client answers at once, and need not ring for that: its pipe is looked at next.
+            pipes.from_client.iter().for_each(Reader::stop_waiting);
+            pipes.to_client.iter().for_each(|pipe| _ = pipe.wake());
+        }
         let is_sending = pipes
             .from_client
             .as_ref()
@@ -83,8 +87,9 @@ impl Datagrams {
         pipes.to_client.is_some() || is_sending && context.address.is_some()
     }
 
+    /// Returns whether anything had arrived.
     #[inline]
-    fn deliver(&self, pipe: Option<&Writer>, context: &mut Context) {
+    fn deliver(&self, pipe: Option<&Writer>, context: &mut Context) -> bool {
         let mut has_delivered = false;
         let mut deliver = |IpAddress::Ipv4(address), port, bytes: &[u8]| {
             has_delivered = true;
@@ -107,9 +112,7 @@ impl Datagrams {
                 deliver(metadata.endpoint.addr, metadata.endpoint.port, bytes);
             }
         }
-        if let Some(pipe) = pipe.filter(|_| has_delivered) {
-            pipe.wake();
-        }
+        has_delivered
     }
 
     /// Returns whether anything remains to be sent.

@@ -11,6 +11,7 @@
 extern crate alloc;
 
 mod address;
+mod alarm;
 mod client;
 mod datagram;
 mod link;
@@ -23,6 +24,7 @@ mod stream;
 use core::convert::Infallible;
 
 use address::Setting;
+use alarm::Alarm;
 use client::Client;
 use pawl::ipc::{Notification, Server};
 use pawl::prelude::*;
@@ -31,7 +33,7 @@ use pawl::services::net::{Reply, Request, SERVICE};
 use pawl::sync::Mutex;
 use pawl::sys::abi::image::Manifest;
 use pawl::{Error, Priority, Result, env, log, process, system, thread};
-use stack::{ATTENTION, Stack};
+use stack::{ATTENTION, Next, Stack};
 
 pawl::main!(main);
 
@@ -55,13 +57,19 @@ fn main() -> Result<()> {
     let requests = thread::Builder::new().name("requests").priority(Priority::MIN);
     requests.spawn(|| process::exit(serve(stack, wakeup).report()))?;
 
+    let alarm: &Alarm = Box::leak(Box::new(Alarm::new()?));
+    thread::Builder::new().name("alarm").spawn(|| process::exit(alarm.run(wakeup).report()))?;
+
     let mut events = 0;
     loop {
-        let deadline = stack.lock().poll(events);
-        events = match wakeup.wait_until(deadline) {
-            Err(Error::TimedOut) => 0,
-            events => events?,
-        };
+        let next = stack.lock().poll(events);
+        match next {
+            // By way of the notification, so that events are not put off while there is work.
+            Next::AtOnce => wakeup.signal(ATTENTION)?,
+            Next::By(deadline) => alarm.ring_by(deadline)?,
+            Next::OnEvent => {}
+        }
+        events = wakeup.wait()?;
     }
 }
 

@@ -4,8 +4,7 @@ use core::net::Ipv4Addr;
 
 use pawl::ipc::Notification;
 use pawl::prelude::*;
-use pawl::time::{self, Duration};
-use pawl::{Result, log, process};
+use pawl::{Result, log, process, time};
 use smoltcp::iface::{Config, Interface, PollResult, SocketHandle, SocketSet};
 use smoltcp::socket::{Socket as AnySocket, dhcpv4};
 use smoltcp::time::Instant;
@@ -25,6 +24,14 @@ pub const ATTENTION: u64 = 1;
 /// The event of the pipe to a client. It means that the client has made room, or has closed the socket.
 pub fn event_of(socket: u64) -> u64 {
     2 << (socket % 63)
+}
+
+/// When the next round is due.
+pub enum Next {
+    AtOnce,
+    /// At this time, unless an event comes first.
+    By(Instant),
+    OnEvent,
 }
 
 pub struct Stack {
@@ -82,8 +89,8 @@ impl Stack {
         })
     }
 
-    /// Does one round of work, and returns when the next is due if no event comes first.
-    pub fn poll(&mut self, events: u64) -> time::Instant {
+    /// Does one round of work for these events.
+    pub fn poll(&mut self, events: u64) -> Next {
         let context = &mut self.context;
         (context.now, context.deadline, context.needs_round, context.awaits_sending) =
             (now(), None, false, false);
@@ -101,7 +108,7 @@ impl Stack {
 
         let context = &mut self.context;
         if context.needs_round || self.link.has_looped_frames() {
-            return time::Instant::BOOT;
+            return Next::AtOnce;
         }
         // While the pipe to the card is full, all that is due has to wait for the driver's ring.
         let due =
@@ -110,9 +117,7 @@ impl Stack {
         let soonest = context.now + smoltcp::time::Duration::from_millis(1);
         let deadline =
             due.flatten().map(|due| due.max(soonest)).into_iter().chain(context.deadline).min();
-        deadline.map_or(time::Instant::NEVER, |at| {
-            time::Instant::BOOT + Duration::from_micros(at.total_micros() as u64)
-        })
+        deadline.map_or(Next::OnEvent, Next::By)
     }
 
     fn receive(&mut self) {

@@ -13,7 +13,8 @@ use crate::system::System;
 
 /// The row that has a target, in instructions.
 pub const UDP_TARGET: (&str, u64) = ("net.udp_echo.64_bytes", 8000);
-const UDP_ROWS: [(&str, usize); 2] = [(UDP_TARGET.0, 64), ("net.udp_echo.1472_bytes", 1472)];
+const UDP_ROWS: [(&str, usize); 3] =
+    [("net.udp_echo.64_bytes.lower", 64), (UDP_TARGET.0, 64), ("net.udp_echo.1472_bytes", 1472)];
 const TCP_ROW: &str = "net.tcp_echo";
 const ECHO_PORT: u16 = 7;
 const DATAGRAMS: usize = 300;

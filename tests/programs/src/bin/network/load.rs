@@ -4,7 +4,7 @@ use pawl::net::{self, MAX_DATAGRAM, UdpSocket};
 use pawl::prelude::*;
 use pawl::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use pawl::time::{Duration, Instant, Periodic};
-use pawl::{Result, thread};
+use pawl::{Priority, Result, thread};
 use pawl_test_programs::*;
 
 /// Runs a periodic thread, and reports on it once `frames=N` have been received.
@@ -43,7 +43,8 @@ pub fn metronome() -> Result<()> {
     }
 }
 
-/// Echoes datagrams, and reports a row for each size once one of a single byte ends a series.
+/// Echoes series of datagrams, each of which ends with one byte, and reports a row for each. The first
+/// series is echoed from below the service's priority, and the others from above.
 ///
 /// Under icount, time is instructions. A thread below all others counts rounds of a known length. The
 /// time from one datagram to the next, less those rounds, is what the whole machine has spent on one.
@@ -63,8 +64,9 @@ pub fn meter() -> Result<()> {
     let round = (CALIBRATION + counted / 2) / counted;
 
     let (socket, mut buffer) = (UdpSocket::bind("0.0.0.0:7")?, [0; MAX_DATAGRAM]);
+    thread::current().set_priority(Priority::new(80))?;
     println!("meter: ready");
-    let (mut samples, mut size) = (Vec::with_capacity(1000), 0);
+    let (mut samples, mut size, mut suffix) = (Vec::with_capacity(1000), 0, ".lower");
     loop {
         let (length, sender) = socket.recv_from(&mut buffer)?;
         samples.push(sample());
@@ -82,9 +84,11 @@ pub fn meter() -> Result<()> {
         let at = |percent: usize| costs[(costs.len() * percent / 100).min(costs.len() - 1)];
         let (count, [min, median, p99, max]) = (costs.len(), [0, 50, 99, 100].map(at));
         println!(
-            "bench: net.udp_echo.{size}_bytes samples={count} min={min} median={median} p99={p99} max={max}"
+            "bench: net.udp_echo.{size}_bytes{suffix} samples={count} min={min} median={median} p99={p99} max={max}"
         );
-        println!("meter: net.udp_echo.{size}_bytes done");
+        println!("meter: net.udp_echo.{size}_bytes{suffix} done");
         samples.clear();
+        suffix = "";
+        thread::current().set_priority(Priority::new(100))?;
     }
 }

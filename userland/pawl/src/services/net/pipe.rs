@@ -30,8 +30,14 @@ const READER_WAITS: usize = 2;
 const READ: usize = 8;
 const WRITER_WAITS: usize = 9;
 const HEADER: usize = 128;
-/// A record begins with a word that has its length in the low 16 bits, and its tag in the others.
+/// A record begins with a word that has its length in the low 16 bits, and its tag in the others. It is
+/// padded to whole words.
 const RECORD_HEADER: usize = 8;
+
+#[inline]
+fn record_size(length: usize) -> usize {
+    RECORD_HEADER + length.next_multiple_of(RECORD_HEADER)
+}
 
 #[derive(Debug)]
 struct End {
@@ -60,6 +66,14 @@ impl End {
     #[inline]
     fn used(&self) -> usize {
         self.word(WRITTEN).load(SeqCst).wrapping_sub(self.word(READ).load(SeqCst)) as usize
+    }
+
+    /// The header of the record that begins with this count.
+    #[inline]
+    fn record_header(&self, count: u64) -> &AtomicU64 {
+        let offset = HEADER + (count % self.capacity() as u64) as usize;
+        // SAFETY: the aligned word lies in the ring, and no reference points to other bytes of it.
+        unsafe { self.pages.start.cast::<AtomicU64>().add(offset / 8).as_ref() }
     }
 
     /// Where the byte with this count lies, and how many of `length` bytes fit before the ring wraps.
@@ -117,7 +131,7 @@ impl Writer {
         self.room(self.0.capacity(), self.0.capacity()) == self.0.capacity()
     }
 
-    #[inline]
+    #[inline(always)]
     fn put(&self, count: u64, bytes: &[u8]) -> u64 {
         let (at, fitting) = self.0.locate(count, bytes.len());
         self.0.pages.write(at, &bytes[..fitting]);
@@ -140,7 +154,7 @@ impl Writer {
     /// Whether a record of `length` bytes fits. If not, the reader has been asked to ring.
     #[inline]
     pub fn has_room_for(&self, length: usize) -> bool {
-        let size = RECORD_HEADER + length;
+        let size = record_size(length);
         length <= u16::MAX.into() && self.room(size, size) >= size
     }
 
@@ -149,11 +163,10 @@ impl Writer {
     pub fn push(&self, tag: u64, bytes: &[u8]) -> bool {
         let fits = self.has_room_for(bytes.len());
         if fits {
-            let (written, header) = (self.0.word(WRITTEN), tag << 16 | bytes.len() as u64);
-            written.store(
-                self.put(self.put(written.load(SeqCst), &header.to_ne_bytes()), bytes),
-                SeqCst,
-            );
+            let count = self.0.word(WRITTEN).load(SeqCst);
+            self.0.record_header(count).store(tag << 16 | bytes.len() as u64, SeqCst);
+            self.put(count.wrapping_add(RECORD_HEADER as u64), bytes);
+            self.0.word(WRITTEN).store(count.wrapping_add(record_size(bytes.len()) as u64), SeqCst);
         }
         fits
     }
@@ -197,6 +210,12 @@ impl Reader {
         if used > self.0.capacity() { self.discard_all() } else { used }
     }
 
+    /// Withdraws the request to be rung, for a reader that will look at the pipe anyway.
+    #[inline]
+    pub fn stop_waiting(&self) {
+        self.0.word(READER_WAITS).store(0, SeqCst);
+    }
+
     /// Recovers from what only a faulty writer does, and returns 0.
     #[cold]
     fn discard_all(&self) -> usize {
@@ -205,7 +224,7 @@ impl Reader {
         0
     }
 
-    #[inline]
+    #[inline(always)]
     fn get(&self, count: u64, bytes: &mut [u8]) -> u64 {
         let (at, fitting) = self.0.locate(count, bytes.len());
         self.0.pages.read(at, &mut bytes[..fitting]);
@@ -230,17 +249,16 @@ impl Reader {
         if available == 0 {
             return None;
         }
-        let mut header = [0; RECORD_HEADER];
-        let start = self.get(read.load(SeqCst), &mut header);
-        let header = u64::from_ne_bytes(header);
+        let count = read.load(SeqCst);
+        let header = self.0.record_header(count).load(SeqCst);
         let length = usize::from(header as u16);
-        if RECORD_HEADER + length > available {
+        if record_size(length) > available {
             self.discard_all();
             return None;
         }
         let kept = length.min(buffer.len());
-        self.get(start, &mut buffer[..kept]);
-        read.store(start.wrapping_add(length as u64), SeqCst);
+        self.get(count.wrapping_add(RECORD_HEADER as u64), &mut buffer[..kept]);
+        read.store(count.wrapping_add(record_size(length) as u64), SeqCst);
         Some((header >> 16, kept))
     }
 
