@@ -58,6 +58,12 @@ impl Address {
             || is_unicast(to) && (self.gateway.is_some() || self.own.contains_addr(&to));
         has_way.then_some(to)
     }
+
+    /// The one machine on this network that takes the frames for `to`.
+    pub fn next_hop(&self, to: Ipv4Addr) -> Option<Ipv4Addr> {
+        let hop = if self.own.contains_addr(&to) { Some(to) } else { self.gateway };
+        hop.filter(|_| is_unicast(to) && self.own.broadcast() != Some(to))
+    }
 }
 
 pub fn is_unicast(address: Ipv4Addr) -> bool {

@@ -36,6 +36,8 @@ pub struct Datagrams {
     pub protocol: Protocol,
     /// When the datagram that `smoltcp` holds is given up.
     give_up: Instant,
+    /// Where that datagram goes.
+    receiver: Ipv4Addr,
     scratch: Box<[u8; LARGEST]>,
 }
 
@@ -62,6 +64,7 @@ impl Datagrams {
             handle: add(set, protocol, port),
             protocol,
             give_up: Instant::ZERO,
+            receiver: Ipv4Addr::UNSPECIFIED,
             scratch: Box::new([0; _]),
         }
     }
@@ -115,6 +118,16 @@ impl Datagrams {
         has_delivered
     }
 
+    /// The receiver of the datagram that `smoltcp` has yet to send, if there is one.
+    #[inline]
+    pub fn held_for(&self, set: &SocketSet) -> Option<Ipv4Addr> {
+        let is_free = match self.protocol {
+            Protocol::Ping => set.get::<icmp::Socket>(self.handle).can_send(),
+            _ => set.get::<udp::Socket>(self.handle).can_send(),
+        };
+        (!is_free).then_some(self.receiver)
+    }
+
     /// Returns whether anything remains to be sent.
     #[inline]
     fn send(
@@ -126,11 +139,7 @@ impl Datagrams {
         client: &Client,
     ) -> bool {
         let Some(address) = context.address else { return pipe.available() > 0 };
-        let is_held = match self.protocol {
-            Protocol::Ping => !context.set.get::<icmp::Socket>(self.handle).can_send(),
-            _ => !context.set.get::<udp::Socket>(self.handle).can_send(),
-        };
-        if is_held {
+        if self.held_for(&context.set).is_some() {
             if !context.has_reached(self.give_up) {
                 context.awaits_sending = true;
                 return true;
@@ -164,6 +173,7 @@ impl Datagrams {
         to: (Ipv4Addr, u16),
         length: usize,
     ) -> bool {
+        self.receiver = to.0;
         let bytes = &mut self.scratch[..ICMP_HEADER + length];
         if self.protocol != Protocol::Ping {
             return set

@@ -8,17 +8,38 @@ use pawl::ipc::Notification;
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
 use pawl::services::net::{MAX_FRAME, RECEIVED, Reader, TO_SEND, Writer};
-use smoltcp::phy::{self, Device, DeviceCapabilities, Medium};
+use smoltcp::phy::{self, Device, DeviceCapabilities, Medium, TxToken};
 use smoltcp::time::Instant;
 
 /// The most frames that wait on their way from the machine to itself.
 const MAX_LOOPED: usize = 64;
+
+// Offsets in a frame.
+const KIND: usize = 12;
+const IP_SENDER: usize = 26;
+const ARP_SENDER: usize = 28;
+const ARP_TARGET: usize = 38;
+const ARP: [u8; 2] = [0x08, 0x06];
+/// What follows [`ARP`] in a request for the Ethernet address of an IPv4 address (RFC 826).
+const ARP_REQUEST: [u8; 8] = [0, 1, 0x08, 0, 6, 4, 0, 1];
+
+#[inline]
+fn is_arp(frame: &[u8]) -> bool {
+    frame.get(KIND..KIND + 2) == Some(&ARP)
+}
+
+#[inline]
+fn address_at(frame: &[u8], offset: usize) -> Option<Ipv4Addr> {
+    frame.get(offset..)?.first_chunk().copied().map(Ipv4Addr::from)
+}
 
 pub struct Link {
     from_card: Reader,
     /// The frame that is being looked at, which the driver can no longer change.
     frame: Box<[u8; MAX_FRAME]>,
     length: Option<usize>,
+    /// Whether that frame is one of the machine's own.
+    is_looped: bool,
     /// Frames and bytes.
     pub received: (u64, u64),
     pub out: Output,
@@ -32,6 +53,8 @@ pub struct Output {
     pub own: ([u8; 6], Ipv4Addr),
     /// Whether a frame has had to wait for room. The driver rings when it has made some.
     pub is_blocked: bool,
+    /// The target of an ARP request that has been sent.
+    pub sought: Option<Ipv4Addr>,
     /// Frames and bytes.
     pub sent: (u64, u64),
 }
@@ -44,10 +67,18 @@ impl Link {
             looped: VecDeque::new(),
             own: ([0; 6], Ipv4Addr::UNSPECIFIED),
             is_blocked: false,
+            sought: None,
             sent: (0, 0),
         };
         let from_card = Reader::new(&SharedMemory::open(RECEIVED)?, wakeup, bits)?;
-        Ok(Self { from_card, frame: Box::new([0; _]), length: None, received: (0, 0), out })
+        Ok(Self {
+            from_card,
+            frame: Box::new([0; _]),
+            length: None,
+            is_looped: false,
+            received: (0, 0),
+            out,
+        })
     }
 
     /// The driver's note, which is 0 until it has found its card.
@@ -55,16 +86,19 @@ impl Link {
         self.from_card.note()
     }
 
-    /// Takes the next frame, which is then the one that `smoltcp` receives.
+    /// Takes the next frame, which is then the one that `smoltcp` receives. A forged one is left empty.
     pub fn next_frame(&mut self) -> Option<&[u8]> {
-        self.length = match self.out.looped.pop_front() {
+        // The two sources take turns, or busy local streams would shut the network out.
+        self.is_looped =
+            self.has_looped_frames() && (!self.is_looped || self.from_card.available() == 0);
+        self.length = match self.out.looped.pop_front_if(|_| self.is_looped) {
             Some(looped) => {
                 self.frame[..looped.len()].copy_from_slice(&looped);
                 Some(looped.len())
             }
             None => self.from_card.pop(&mut *self.frame).map(|(_, length)| {
                 self.received = (self.received.0 + 1, self.received.1 + length as u64);
-                length
+                if self.out.claims_to_be_own(&self.frame[..length]) { 0 } else { length }
             }),
         };
         Some(&self.frame[..self.length?])
@@ -81,11 +115,21 @@ impl Link {
 }
 
 impl Output {
-    /// Whether the frame is addressed to the card itself, or is an ARP request for the machine's address.
-    fn is_for_self(&self, frame: &[u8]) -> bool {
-        const ARP: [u8; 2] = [0x08, 0x06];
-        frame.starts_with(&self.own.0)
-            || frame.get(12..14) == Some(&ARP) && frame.get(38..42) == Some(&self.own.1.octets())
+    /// Whether a frame from the card names the machine itself as its sender. An echo of it would go round
+    /// for ever, and as ARP it would lead the machine's own traffic out to the network.
+    #[inline]
+    fn claims_to_be_own(&self, frame: &[u8]) -> bool {
+        address_at(frame, if is_arp(frame) { ARP_SENDER } else { IP_SENDER })
+            .is_some_and(|it| it.is_loopback() || it == self.own.1 && !it.is_unspecified())
+    }
+
+    /// Sends an ARP request.
+    pub fn seek(&mut self, target: Ipv4Addr) {
+        let (card, address) = (self.own.0, self.own.1.octets());
+        let request =
+            [&[0xff; 6][..], &card, &ARP, &ARP_REQUEST, &card, &address, &[0; 6], &target.octets()]
+                .concat();
+        self.consume(request.len(), |frame| frame.copy_from_slice(&request));
     }
 }
 
@@ -120,11 +164,16 @@ impl phy::RxToken for Received<'_> {
     }
 }
 
-impl phy::TxToken for &mut Output {
+impl TxToken for &mut Output {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, length: usize, fill: F) -> R {
         let result = fill(&mut self.frame[..length]);
         let frame = &self.frame[..length];
-        if self.is_for_self(frame) {
+        let mut is_for_self = frame.starts_with(&self.own.0);
+        if is_arp(frame) && frame[KIND + 2..].starts_with(&ARP_REQUEST) {
+            self.sought = address_at(frame, ARP_TARGET);
+            is_for_self |= self.sought == Some(self.own.1);
+        }
+        if is_for_self {
             self.looped.extend((self.looped.len() < MAX_LOOPED).then(|| frame.to_vec()));
         } else if self.to_card.push(0, frame) {
             self.sent = (self.sent.0 + 1, self.sent.1 + length as u64);

@@ -3,6 +3,7 @@
 use pawl::ProcessId;
 use pawl::services::net::{Reader, Writer};
 use smoltcp::iface::{Interface, SocketSet};
+use smoltcp::socket::tcp;
 use smoltcp::time::Instant;
 
 use crate::address::Address;
@@ -74,6 +75,17 @@ impl Socket {
     /// Lets go of the client's pipe if the client has closed it.
     pub fn check_client(&mut self) {
         self.pipes.to_client.take_if(|pipe| !pipe.has_reader());
+    }
+
+    /// Prepares the segments that tell its peers of its end. A peer that only listens would wait for ever.
+    pub fn take_leave(&self, context: &mut Context) {
+        match &self.role {
+            Role::Datagrams(_) => {}
+            Role::Listener(listener) => listener
+                .handles()
+                .for_each(|handle| context.set.get_mut::<tcp::Socket>(handle).abort()),
+            Role::Stream(stream) => stream.take_leave(&self.pipes, context),
+        }
     }
 
     /// Frees its parts in `smoltcp`. A peer that sends more is answered with a reset.

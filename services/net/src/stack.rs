@@ -8,7 +8,7 @@ use pawl::{Result, log, process, time};
 use smoltcp::iface::{Config, Interface, PollResult, SocketHandle, SocketSet};
 use smoltcp::socket::{Socket as AnySocket, dhcpv4};
 use smoltcp::time::Instant;
-use smoltcp::wire::{EthernetAddress, IpEndpoint};
+use smoltcp::wire::{EthernetAddress, IpAddress, IpEndpoint};
 
 use crate::address::{Address, Setting};
 use crate::client::Client;
@@ -104,6 +104,9 @@ impl Stack {
         self.configure();
         self.work_on_sockets();
         self.send();
+        if self.link.out.sought.is_some() {
+            self.seek_neighbours();
+        }
         self.link.wake_driver();
 
         let context = &mut self.context;
@@ -235,10 +238,41 @@ impl Stack {
     #[cold]
     pub fn remove(&mut self, position: usize) {
         let socket = self.sockets.remove(position);
+        socket.take_leave(&mut self.context);
+        self.send();
         socket.release(&mut self.context.set);
         self.clients[socket.owner.index()].sockets -= 1;
         // A listener may have waited for the room.
         self.context.needs_round = true;
+    }
+
+    /// `smoltcp` sends one ARP request a second, for the first socket that needs one. A socket whose peer
+    /// is silent would get every turn. So whenever a turn is used, the other sockets' peers are asked too.
+    #[cold]
+    fn seek_neighbours(&mut self) {
+        let (set, out) = (&self.context.set, &mut self.link.out);
+        if let Some(address) = self.context.address {
+            let of_streams = set.iter().filter_map(|(_, socket)| match socket {
+                AnySocket::Tcp(it) => {
+                    it.remote_endpoint().map(|IpEndpoint { addr: IpAddress::Ipv4(peer), .. }| peer)
+                }
+                _ => None,
+            });
+            let of_datagrams = self.sockets.iter().filter_map(|socket| match &socket.role {
+                Role::Datagrams(datagrams) => datagrams.held_for(set),
+                _ => None,
+            });
+            let mut asked = Vec::from_iter(out.sought);
+            for neighbour in
+                of_streams.chain(of_datagrams).filter_map(|peer| address.next_hop(peer))
+            {
+                if !asked.contains(&neighbour) {
+                    asked.push(neighbour);
+                    out.seek(neighbour);
+                }
+            }
+        }
+        out.sought = None;
     }
 
     /// Each pass sends at most one frame of each socket, so they share the card evenly.

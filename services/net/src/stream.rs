@@ -17,6 +17,8 @@ const BUFFER_SIZE: usize = 32 << 10;
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How long a peer may leave an open stream's bytes unacknowledged, and say nothing else.
 const SILENCE: Duration = Duration::from_secs(120);
+/// How long a socket stays in TIME-WAIT for its last acknowledgement. `smoltcp` would empty it after 10 s.
+const LINGER: Duration = Duration::from_secs(1);
 
 pub fn new_socket() -> tcp::Socket<'static> {
     let buffer = || SocketBuffer::new(vec![0; BUFFER_SIZE]);
@@ -39,6 +41,10 @@ pub struct Stream {
     unacknowledged: usize,
     /// Whether it has ended, and stays only until its last segment is out.
     is_over: bool,
+    /// When it is to be parked, once it is in TIME-WAIT.
+    park_at: Option<Instant>,
+    /// The socket with the bytes that a slow client has yet to read, where no timer reaches it.
+    parked: Option<Box<tcp::Socket<'static>>>,
 }
 
 impl Stream {
@@ -50,6 +56,8 @@ impl Stream {
             give_up: now + PATIENCE,
             unacknowledged: 0,
             is_over: false,
+            park_at: None,
+            parked: None,
         }
     }
 
@@ -61,6 +69,13 @@ impl Stream {
     pub fn has_delivered_all(&self, pipes: &Pipes, context: &Context) -> bool {
         pipes.from_client.as_ref().is_none_or(|pipe| pipe.available() == 0)
             && context.set.get::<tcp::Socket>(self.handle).send_queue() == 0
+    }
+
+    /// Prepares the last segment of a stream that is dropped early. Only a reset admits that bytes are lost.
+    pub fn take_leave(&self, pipes: &Pipes, context: &mut Context) {
+        let is_whole = self.has_delivered_all(pipes, context);
+        let socket = context.set.get_mut::<tcp::Socket>(self.handle);
+        if is_whole { socket.close() } else { socket.abort() }
     }
 
     #[inline(never)]
@@ -123,9 +138,21 @@ impl Stream {
         }
     }
 
+    /// Swaps a socket in TIME-WAIT for a closed one, before `smoltcp` discards its unread bytes.
+    fn park_when_due(&mut self, context: &mut Context) {
+        if context.set.get::<tcp::Socket>(self.handle).state() == tcp::State::TimeWait
+            && context.has_reached(*self.park_at.get_or_insert(context.now + LINGER))
+        {
+            let closed = tcp::Socket::new(SocketBuffer::new(vec![]), SocketBuffer::new(vec![]));
+            self.parked =
+                Some(Box::new(core::mem::replace(context.set.get_mut(self.handle), closed)));
+        }
+    }
+
     /// Returns whether there is more to do in either direction.
     fn transfer(&mut self, pipes: &Pipes, context: &mut Context) -> Result<bool, Error> {
-        let socket = context.set.get_mut::<tcp::Socket>(self.handle);
+        self.park_when_due(context);
+        let socket = self.parked.as_deref_mut().unwrap_or_else(|| context.set.get_mut(self.handle));
         let has_progressed = socket.send_queue() < self.unacknowledged;
         let received = receive(socket, pipes);
         send(socket, pipes);
@@ -134,6 +161,10 @@ impl Stream {
         let is_open = socket.is_open();
         if received? {
             self.tell(pipes, State::Ended);
+        }
+        // A client that waits to write may never read up to the place where it would learn of a reset.
+        if !is_open && pipes.from_client.as_ref().is_some_and(|pipe| pipe.available() > 0) {
+            return Err(Error::ConnectionReset);
         }
         if pipes.to_client.is_some() || has_progressed {
             self.give_up = Instant::from_micros(i64::MAX);

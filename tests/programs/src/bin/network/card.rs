@@ -231,3 +231,39 @@ pub fn run() -> Result<()> {
     println!("card: {received} frames, {segments} segments with data, and it still answers");
     Ok(())
 }
+
+/// A card on whose network one sound peer lives, which answers ARP and ping. `first` arrives before all else.
+pub fn be_sound(first: &[Vec<u8>]) -> Result<()> {
+    let wakeup = Notification::new()?;
+    let to_service = Writer::new(&SharedMemory::open(RECEIVED)?, &wakeup, 1)?;
+    let from_service = Reader::new(&SharedMemory::open(TO_SEND)?, &wakeup, 1)?;
+    to_service.set_note(card_note(GUEST.0));
+    // The frames are meant for a machine that has its address and its sockets.
+    wait_until(|| net::status().is_ok_and(|it| it.address.is_some() && it.sockets > 0));
+    first.iter().for_each(|frame| _ = to_service.push(0, frame));
+    let mut frame = [0; MAX_FRAME];
+    loop {
+        while let Some((_, length)) = from_service.pop(&mut frame) {
+            if frame[12..14] == [8, 6] && frame[38..42] == PEER.1 {
+                to_service.push(0, &arp(2));
+            } else if frame[12..14] == [8, 0] && frame[IP + 9] == ICMP {
+                let reply = [&[0], &frame[PAYLOAD + 1..length]].concat();
+                to_service.push(0, &mend(ip(ICMP, &reply)));
+            }
+        }
+        to_service.wake();
+        from_service.wake();
+        wakeup.wait()?;
+    }
+}
+
+/// Datagrams to `port` that claim to come from the machine itself, the same claim in ARP, and then a
+/// datagram that is the peer's own.
+pub fn forgeries(port: u16) -> [Vec<u8>; 4] {
+    let from = |mut frame: Vec<u8>, at: usize, address: [u8; 4]| {
+        frame[at..][..4].copy_from_slice(&address);
+        mend(frame)
+    };
+    let datagram = |address| from(udp(port, port, b"?"), IP + 12, address);
+    [datagram(GUEST.1), datagram([127, 0, 0, 1]), from(arp(2), 28, GUEST.1), datagram(PEER.1)]
+}

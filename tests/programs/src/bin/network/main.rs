@@ -6,6 +6,7 @@
 
 mod card;
 mod load;
+mod mishaps;
 mod sockets;
 
 use pawl::Result;
@@ -17,6 +18,7 @@ fn main() -> Result<()> {
     match role().as_str() {
         "card" => card::run()?,
         "sockets" => sockets::run()?,
+        "mishaps" => mishaps::run()?,
         "glutton" => return sockets::glutton(),
         "metronome" => return load::metronome(),
         "meter" => return load::meter(),

@@ -19,11 +19,11 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-fn sockets_come_to(count: u32) {
+pub fn sockets_come_to(count: u32) {
     wait_until(|| net::status().is_ok_and(|status| status.sockets == count));
 }
 
-fn pair(listener: &TcpListener) -> Result<(TcpStream, TcpStream)> {
+pub fn pair(listener: &TcpListener) -> Result<(TcpStream, TcpStream)> {
     let client = TcpStream::connect("127.0.0.1:1000")?;
     let (server, peer) = listener.accept()?;
     assert_eq!((peer, server.local_addr()?.port()), (client.local_addr()?, 1000));

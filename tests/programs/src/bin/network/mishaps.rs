@@ -1,0 +1,117 @@
+//! Streams that end at awkward moments, and traffic that might crowd out another's. The program is its
+//! own card, so that the network's timing is the same in every run.
+
+use pawl::net::{self, Ipv4Addr, Shutdown, TcpListener, TcpStream, UdpSocket};
+use pawl::prelude::*;
+use pawl::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use pawl::{Result, thread};
+use pawl_test_programs::*;
+
+use crate::card;
+use crate::sockets::{pair, sockets_come_to};
+
+const PEER: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 2);
+/// More than a pipe holds, so that the rest waits in the service.
+const OVERFULL: usize = 50_000;
+
+pub fn run() -> Result<()> {
+    thread::spawn(|| card::be_sound(&card::forgeries(1000)));
+    let parts = [forged, slow_reader, reset_writer, last_socket, closed_listener, silent, crowded];
+    for part in parts {
+        part()?;
+        sockets_come_to(0);
+    }
+    Ok(())
+}
+
+/// An echo of a datagram from the machine's own address would go round for ever.
+fn forged() -> Result<()> {
+    let (_, sender) = UdpSocket::bind("0.0.0.0:1000")?.recv_from(&mut [])?;
+    let ping = net::ping(Ipv4Addr::LOCALHOST, 5000 * MS).map(drop);
+    println!("after forgeries: {sender}, {ping:?}");
+    Ok(())
+}
+
+fn slow_reader() -> Result<()> {
+    let (client, server) = pair(&TcpListener::bind("0.0.0.0:1000")?)?;
+    client.shutdown(Shutdown::Write)?;
+    server.read(&mut [0])?;
+    server.write_all(&vec![7; OVERFULL])?;
+    drop(server);
+    thread::sleep(60_000 * MS);
+    let all = client.read_exact(&mut vec![0; OVERFULL]);
+    println!("a minute after both have closed: {all:?}, {:?}", client.read(&mut [0]));
+    Ok(())
+}
+
+fn reset_writer() -> Result<()> {
+    let listener = TcpListener::bind("0.0.0.0:1000")?;
+    let ((client, server), bytes) = (pair(&listener)?, vec![7; 10 * OVERFULL]);
+    server.set_write_timeout(Some(200 * MS))?;
+    // Neither reads. The service gives up on the closed end with its unsent bytes, and resets the stream.
+    _ = server.write_all(&bytes);
+    drop(server);
+    client.set_write_timeout(Some(100_000 * MS))?;
+    let refusal = loop {
+        thread::sleep(1000 * MS);
+        if let Err(error) = client.write(&bytes) {
+            break error;
+        }
+    };
+    println!("a writer with unread bytes: {refusal:?}");
+    Ok(())
+}
+
+/// The closed socket has to give way before the service has had a round.
+fn last_socket() -> Result<()> {
+    let listener = TcpListener::bind("0.0.0.0:1000")?;
+    let (client, server) = pair(&listener)?;
+    let _others = Vec::from_iter((3..8).map(|_| UdpSocket::bind("0.0.0.0:0")));
+    thread::sleep(10 * MS);
+    drop(client);
+    let _next = UdpSocket::bind("0.0.0.0:0")?;
+    server.set_read_timeout(Some(5000 * MS))?;
+    println!("the peer of a socket that gave way: {:?}", server.read(&mut [0]));
+    Ok(())
+}
+
+fn closed_listener() -> Result<()> {
+    let listener = TcpListener::bind("0.0.0.0:1000")?;
+    let client = TcpStream::connect("127.0.0.1:1000")?;
+    thread::sleep(10 * MS);
+    drop(listener);
+    client.set_read_timeout(Some(5000 * MS))?;
+    println!("never accepted: {:?}", client.read(&mut [0]));
+    Ok(())
+}
+
+fn silent() -> Result<()> {
+    let seeker = UdpSocket::bind("0.0.0.0:1000")?;
+    (0..8).try_for_each(|_| seeker.send_to(b"", "10.0.2.99:9").map(drop))?;
+    thread::sleep(300 * MS);
+    let ping = net::ping(PEER, 5000 * MS).map(drop);
+    let stream = TcpStream::connect_timeout("127.0.0.1:1001", 2000 * MS).err();
+    println!("while another asks for a silent machine: {ping:?}, {stream:?}");
+    Ok(())
+}
+
+fn crowded() -> Result<()> {
+    let listener = TcpListener::bind("0.0.0.0:1000")?;
+    let (pairs, is_done) = ([pair(&listener)?, pair(&listener)?], &AtomicBool::new(false));
+    net::ping(PEER, 5000 * MS)?;
+    let ping = thread::scope(|scope| {
+        for end in pairs.iter().flat_map(|(client, server)| [client, server]) {
+            scope.spawn(move || {
+                while !is_done.load(SeqCst) && end.write_all(&[0; 8192]).is_ok() {}
+                end.shutdown(Shutdown::Write)
+            });
+            scope.spawn(move || while end.read(&mut [0; 8192]).is_ok_and(|length| length > 0) {});
+        }
+        thread::sleep(5 * MS);
+        let ping = net::ping(PEER, 50 * MS).map(drop);
+        is_done.store(true, SeqCst);
+        ping
+    });
+    println!("beside busy local streams: {ping:?}");
+    Ok(())
+}
