@@ -123,7 +123,7 @@ fn answer(frame: &[u8], random: &mut Random) -> Option<Vec<u8>> {
     let word =
         |at: usize| u32::from_be_bytes(*payload[at..].first_chunk().expect("a whole header"));
     match frame[IP + 9] {
-        UDP if payload[2..4] == [0, 67] => Some(dhcp(&payload[8..])),
+        UDP if payload[..4] == [0, 68, 0, 67] => Some(dhcp(&payload[8..])),
         TCP if !random.one_in(8) => {
             let length = payload.len() - usize::from(payload[12] >> 4) * 4
                 + usize::from(payload[13] & 3 != 0);

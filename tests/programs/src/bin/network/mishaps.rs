@@ -1,9 +1,12 @@
 //! Streams that end at awkward moments, and traffic that might crowd out another's. The program is its
 //! own card, so that the network's timing is the same in every run.
 
-use pawl::net::{self, Ipv4Addr, Shutdown, TcpListener, TcpStream, UdpSocket};
+use pawl::ipc::{Client, Notification};
+use pawl::memory::SharedMemory;
+use pawl::net::{self, Ipv4Addr, Shutdown, SocketAddrV4, TcpListener, TcpStream, UdpSocket};
 use pawl::prelude::*;
-use pawl::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use pawl::services::net::{Kind, Reader, Reply, Request, SERVICE, Writer, tag};
+use pawl::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use pawl::{Result, thread};
 use pawl_test_programs::*;
 
@@ -16,7 +19,16 @@ const OVERFULL: usize = 50_000;
 
 pub fn run() -> Result<()> {
     thread::spawn(|| card::be_sound(&card::forgeries(1000)));
-    let parts = [forged, slow_reader, reset_writer, last_socket, closed_listener, silent, crowded];
+    let parts = [
+        forged,
+        slow_reader,
+        reset_writer,
+        last_socket,
+        closed_listener,
+        silent,
+        crowded,
+        scribbler,
+    ];
     for part in parts {
         part()?;
         sockets_come_to(0);
@@ -113,5 +125,39 @@ fn crowded() -> Result<()> {
         ping
     });
     println!("beside busy local streams: {ping:?}");
+    Ok(())
+}
+
+/// Overwrites the counts and the first records of its pipes, while the service works on them.
+fn scribbler() -> Result<()> {
+    let (service, wakeup) =
+        (Client::<Request, Result<Reply>>::open(SERVICE)?, Notification::new()?);
+    let (listener, mut random) = (TcpListener::bind("0.0.0.0:1000")?, Random(1));
+    let [any, own] =
+        [Ipv4Addr::UNSPECIFIED, Ipv4Addr::LOCALHOST].map(|it| tag(SocketAddrV4::new(it, 1000)));
+    for kind in [Kind::Udp(any), Kind::Ping, Kind::Connect(own)] {
+        let (incoming, outgoing) = (SharedMemory::new(1)?, SharedMemory::new(1)?);
+        let words = [incoming.map::<AtomicU64>()?, outgoing.map()?];
+        let (_reader, writer) =
+            (Reader::new(&incoming, &wakeup, 1)?, Writer::new(&outgoing, &wakeup, 1)?);
+        let Reply::Socket { id, .. } = service.call(&Request::Open { kind, incoming })?? else {
+            panic!()
+        };
+        service.call(&Request::Attach { socket: id, outgoing })??;
+        let peer = (kind == Kind::Connect(own)).then(|| listener.accept()).transpose()?;
+        peer.iter().try_for_each(|(stream, _)| stream.set_nonblocking(true))?;
+        for _ in 0..1000 {
+            let word = &random.pick(&words)[*random.pick(&[0, 2, 8, 9, 16, 17])];
+            let near = word.load(SeqCst).wrapping_add(random.magnitude(8192));
+            let values = [near, near, random.word(), u64::MAX - random.magnitude(64)];
+            word.store(*random.pick(&values), SeqCst);
+            writer.push(own, &[0; 100]);
+            writer.wake();
+            peer.iter()
+                .for_each(|(stream, _)| _ = (stream.write(&[0; 100]), stream.read(&mut [0; 4096])));
+            thread::sleep(200 * US);
+        }
+    }
+    println!("after scribbles: {:?}", net::ping(PEER, 5000 * MS).map(drop));
     Ok(())
 }
