@@ -149,8 +149,9 @@ impl Upcalls for Kernel {
         sched::current().identity()
     }
 
-    fn is_interrupted() -> bool {
-        sched::current().task().is_interrupted()
+    fn may_go_on() -> bool {
+        sched::throttle_if_due();
+        !sched::current().task().is_interrupted()
     }
 
     fn steer(irq: &IrqGuard) {

@@ -26,8 +26,9 @@ pub trait Upcalls {
     /// Identifies the calling thread.
     fn running_thread() -> Identity;
 
-    /// Whether the calling thread has been told to give up its waits, as happens when it is killed.
-    fn is_interrupted() -> bool;
+    /// Lets long work that holds no lock wait for the calling thread's budget, if that is used up. Returns
+    /// whether the thread may go on, which it may not once it has been killed.
+    fn may_go_on() -> bool;
 
     /// Retargets the interrupt lines with lowest-priority delivery, after any CPU's priority has changed.
     fn steer(irq: &IrqGuard);

@@ -3,6 +3,7 @@
 //! The interface is the command line, which `docs/commands.md` describes. This is a library so that
 //! an application's own `cargo xtask` can be one call to [`main`].
 
+mod analysis;
 mod arch;
 mod bench;
 mod builder;

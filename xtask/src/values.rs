@@ -56,7 +56,7 @@ macro_rules! deserialize_from_word {
         }
     )*};
 }
-deserialize_from_word!(Bytes, Nanoseconds, Seconds, PortRange, Level);
+deserialize_from_word!(Bytes, Nanoseconds, Picoseconds, Seconds, PortRange, Level);
 
 /// A size such as `4096` or `64KiB`.
 #[derive(Clone, Copy, Debug)]
@@ -87,6 +87,21 @@ impl FromStr for Nanoseconds {
         let refusal =
             || format!("`{text}` is not a duration such as \"250us\"; use ns, us, ms or s");
         quantity(text, &TIME_UNITS).map(Self).ok_or_else(refusal)
+    }
+}
+
+/// A short duration such as `0.4ns`, which is not zero.
+#[derive(Clone, Copy, Debug)]
+pub struct Picoseconds(pub u64);
+
+impl FromStr for Picoseconds {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match quantity(text, &TIME_UNITS.map(|(unit, factor)| (unit, factor * 1000))) {
+            Some(time @ 1..=1_000_000_000) => Ok(Self(time)),
+            _ => Err(format!("`{text}` is not a duration from \"0.001ns\" to \"1ms\"")),
+        }
     }
 }
 

@@ -287,6 +287,16 @@ pub struct ProcessTimes {
     pub checked_in: u64,
     /// When its watchdog expires, or `u64::MAX` if it has none.
     pub watchdog_due: u64,
+    /// The jobs that it has finished since boot. They are those of its own period, if it has one.
+    pub jobs: u64,
+    /// The releases that those have missed.
+    pub missed: u64,
+    /// The most CPU time that one of them has taken.
+    pub longest_execution: u64,
+    /// The longest time from a release to the end of its job.
+    pub longest_response: u64,
+    /// The release that its current run has waited for last, or 0.
+    pub release: u64,
 }
 
 // SAFETY: integers only, without padding.

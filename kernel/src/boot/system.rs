@@ -49,6 +49,9 @@ pub fn run_system() -> ! {
     if let Some(milliseconds) = cmdline::number("trace") {
         trace::start(Duration::from_millis(milliseconds)).or_refuse();
     }
+    if let Some(milliseconds) = cmdline::number("observe") {
+        diag::jobs::observe(Duration::from_millis(milliseconds)).or_refuse();
+    }
     probe::start();
     for process in unsupervised().skip(1) {
         // The thread starts at the highest priority, so that it is the keeper before any caller waits

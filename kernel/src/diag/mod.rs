@@ -3,6 +3,7 @@
 
 mod crash;
 pub(crate) mod dma;
+pub(crate) mod jobs;
 pub(crate) mod logging;
 pub mod nmi;
 pub(crate) mod probe;

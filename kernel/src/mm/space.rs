@@ -31,9 +31,9 @@ pub(super) fn round_size(size: u64) -> Result<usize, Error> {
 }
 
 /// Fails if the calling thread has been killed. Long loops call this for each page, because a killed
-/// thread will never use their result.
+/// thread will never use their result. A thread that has used up its budget waits here.
 pub(super) fn stop_if_killed() -> Result<(), Error> {
-    if Kernel::is_interrupted() { Err(Error::Interrupted) } else { Ok(()) }
+    if Kernel::may_go_on() { Ok(()) } else { Err(Error::Interrupted) }
 }
 
 pub struct AddressSpace {

@@ -4,6 +4,7 @@ mod capability;
 mod grant;
 mod handles;
 mod interrupt;
+mod jobs;
 mod keeper;
 mod loader;
 mod master;

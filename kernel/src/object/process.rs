@@ -14,6 +14,7 @@ use pawl_sync::SpinGuard;
 use pawl_sync::atomic::AtomicU64;
 use spin::Once;
 
+use super::jobs::Jobs;
 use super::master::Master;
 use super::{Handles, system};
 use crate::base::cpus;
@@ -35,6 +36,7 @@ pub struct Process {
     pub masters: Vec<Master>,
     /// The budget lasts across runs, so that a process cannot gain CPU time by restarting.
     pub(super) budget: Option<Ref<Budget>>,
+    pub(super) jobs: Jobs,
     /// Signals the keeper when the process ends.
     pub(super) watcher: Subscription,
     /// When the latest run started, in nanoseconds since boot.
@@ -98,6 +100,7 @@ impl Process {
             reaper: Reaper::new(),
             masters: Master::all_of(spec).collect::<Result<_, _>>()?,
             budget: (spec.budget != 0).then(new_budget).transpose()?,
+            jobs: Jobs::default(),
             watcher: Subscription::new(),
             started: AtomicU64::new(0),
             checked_in: AtomicU64::new(0),

@@ -44,6 +44,8 @@ impl Process {
         };
         let budget = self.budget.clone();
         budget.iter().filter(|_| !self.has_run()).for_each(|budget| budget.begin());
+        budget.iter().for_each(|budget| budget.allow_alignment());
+        self.jobs.begin_run();
 
         let mut lifecycle = self.lifecycle.lock();
         let id = ProcessId::new(self.index, lifecycle.runs);

@@ -3,7 +3,7 @@
 use core::sync::atomic::Ordering::SeqCst;
 
 use pawl_abi::{Error, Rights};
-use pawl_sync::atomic::{AtomicBool, AtomicU8};
+use pawl_sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use super::{Capability, Object, Process};
 use crate::base::VirtAddr;
@@ -23,6 +23,8 @@ pub struct UserThread {
     process: Option<&'static Process>,
     pub entry: Option<Entry>,
     exit_flags: AtomicU8,
+    /// Its CPU time when it last waited for a [release](super::jobs), or 0.
+    pub(super) job_began: AtomicU64,
     /// Whether the thread is the permanent [keeper](super::keeper) of some process.
     pub(super) is_permanent_keeper: AtomicBool,
 }

@@ -46,6 +46,7 @@ impl Process {
         let mut times = ProcessTimes::zeroed();
         times.checked_in = self.checked_in.load(SeqCst);
         times.watchdog_due = self.watchdog_due(self.spec.watchdog().unwrap_or(u64::MAX));
+        self.jobs.describe(&mut times);
         times
     }
 

@@ -6,7 +6,7 @@ use core::time::Duration;
 
 use pawl_abi::syscall::MIN_INTERVAL;
 use pawl_abi::{Error, Instant, Priority};
-use pawl_sync::atomic::{AtomicI64, AtomicU64};
+use pawl_sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 
 use super::timer::Pinned;
 use super::{Thread, Timer, current};
@@ -19,6 +19,9 @@ const PATIENCE: Duration = Duration::from_micros(100);
 /// The nanoseconds by which threads may overdraw a budget in order to leave a monitor that others wait
 /// for. All threads of the budget share this time. Otherwise a process could gain more by making threads.
 const GRACE: i64 = 100_000;
+/// By how many nanoseconds a refill precedes the release that it is aligned with. It exceeds the lead of
+/// any wake-up, so the thread finds its budget full, and no timer interrupts the start of its job.
+const AHEAD_OF_RELEASE: u64 = 3_000;
 
 /// CPU time that one or more threads may use in each period.
 ///
@@ -38,6 +41,8 @@ pub struct Budget {
     /// The end of the present period. It moves on under `refilling`, after `nanos` has been refilled.
     refill: AtomicU64,
     refilling: SpinLock<()>,
+    /// Whether [`align`](Self::align) may still move the periods.
+    may_align: AtomicBool,
     throttled: WaitLock<()>,
     /// Owns `throttled`, and keeps the alarm at the priority of the highest thread in it.
     proxy: Task,
@@ -65,6 +70,7 @@ impl Budget {
             grace: AtomicI64::new(GRACE),
             refill: AtomicU64::new((time::now() + Duration::from_nanos(period)).as_nanos()),
             refilling: SpinLock::new(()).named("budget"),
+            may_align: AtomicBool::new(true),
             throttled: WaitLock::new(Order::Priority, ()),
             proxy: Task::proxy(|proxy, irq| {
                 // SAFETY: the proxy is a field of a budget.
@@ -84,6 +90,35 @@ impl Budget {
     /// Starts the first period anew. No thread may have used the budget yet.
     pub fn begin(&self) {
         self.refill.store((time::now() + Duration::from_nanos(self.period)).as_nanos(), SeqCst);
+    }
+
+    /// Lets the next periodic loop [align](Self::align) the periods.
+    pub fn allow_alignment(&self) {
+        self.may_align.store(true, SeqCst);
+    }
+
+    /// Makes the refills coincide with the releases of a loop that has the same period.
+    ///
+    /// Otherwise the end of a late job and the start of the next could fall into one period, and the second
+    /// would be throttled though each fits the budget. A refill is only ever postponed, so nobody gains time.
+    /// That happens once, or two loops could put it off for ever.
+    #[inline(always)]
+    pub(super) fn align(&self, release: Instant, period: u64, irq: &IrqGuard) {
+        if period == self.period && self.may_align.load(SeqCst) {
+            self.postpone_refill(release.as_nanos().saturating_sub(AHEAD_OF_RELEASE), irq);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn postpone_refill(&self, target: u64, irq: &IrqGuard) {
+        let _refilling = self.refilling.lock_in(irq);
+        let refill = self.refill.load(SeqCst);
+        if let Some(distance) = target.checked_sub(refill)
+            && self.may_align.swap(false, SeqCst)
+        {
+            self.refill.store(refill + distance % self.period, SeqCst);
+        }
     }
 
     pub(super) fn spend(&self, nanos: u64) {

@@ -12,23 +12,37 @@ use crate::sync::{IrqGuard, Kernel};
 use crate::time;
 use crate::upcall::Upcalls;
 
+/// The release that follows a job.
+#[derive(Clone, Copy)]
+pub struct Release {
+    /// When it is due.
+    pub at: Instant,
+    /// How many have passed during the job, and are skipped.
+    pub missed: u64,
+}
+
 /// Ends the job that was released at `release`, and sleeps until the first later release that has
 /// not passed. Returns that, and the number of releases that were missed. Releases never drift.
 pub fn next_period(release: Instant, period: u64) -> Result<(Instant, u64), Error> {
-    next_period_in(release, period, &mut IrqGuard::enter())
+    let irq = &mut IrqGuard::enter();
+    let next = end_job(release, time::now(), period, irq)?;
+    time::sleep_interruptibly(next.at, irq)?;
+    Ok((next.at, next.missed))
 }
 
+/// The part of [`next_period`] before the sleep.
 #[inline(always)]
-pub(crate) fn next_period_in(
+pub(crate) fn end_job(
     release: Instant,
+    now: Instant,
     period: u64,
-    irq: &mut IrqGuard,
-) -> Result<(Instant, u64), Error> {
+    irq: &IrqGuard,
+) -> Result<Release, Error> {
     if period < MIN_INTERVAL {
         return Err(Error::InvalidArgument);
     }
-    let periods = time::now().as_nanos().saturating_sub(release.as_nanos()).div_ceil(period).max(1);
-    let (next, missed) =
+    let periods = now.as_nanos().saturating_sub(release.as_nanos()).div_ceil(period).max(1);
+    let (at, missed) =
         (release + Duration::from_nanos(periods.saturating_mul(period)), periods - 1);
     if missed > 0 {
         current().missed_deadlines.fetch_add(missed, Relaxed);
@@ -36,6 +50,8 @@ pub(crate) fn next_period_in(
             (current().id(), missed.try_into().unwrap_or(u32::MAX))
         });
     }
-    time::sleep_interruptibly(next, irq)?;
-    Ok((next, missed))
+    if let Some(budget) = &current().meter.budget {
+        budget.align(at, period, irq);
+    }
+    Ok(Release { at, missed })
 }

@@ -23,6 +23,14 @@ impl Thread {
     }
 }
 
+/// Waits for a refill now, if the calling thread would have to on its way back to user mode.
+#[inline]
+pub fn throttle_if_due() {
+    if current().pending_work.load(SeqCst) & OVER_BUDGET != 0 {
+        throttle();
+    }
+}
+
 /// Leaves the kernel for the first time, and calls `entry` with `arguments` in user mode. A thread that
 /// has been killed calls `exit` instead.
 pub fn enter_user(entry: VirtAddr, stack_top: VirtAddr, arguments: [u64; 2], exit: fn() -> !) -> ! {

@@ -7,7 +7,7 @@ use crate::ipc::{Notification, Signal};
 use crate::mm::Ref;
 use crate::object::{Object, current_process};
 use crate::sync::IrqGuard;
-use crate::{sched, time};
+use crate::{diag, sched, time};
 
 pub fn create_notification() -> Result<u64, Error> {
     install(Object::Notification(Notification::new(current_process().account)?))
@@ -53,9 +53,18 @@ pub fn sleep_until(slots: &Slots, irq: &mut IrqGuard) -> Status {
 }
 
 pub fn next_period(slots: &Slots, irq: &mut IrqGuard) -> Status {
-    let (next, missed) =
-        sched::next_period_in(Instant::from_nanos(slots[0].get()), slots[1].get(), irq)?;
-    slots[0].set(next.as_nanos());
-    slots[1].set(missed);
+    let (release, period, now) = (Instant::from_nanos(slots[0].get()), slots[1].get(), time::now());
+    let (process, next) = (current_process(), sched::end_job(release, now, period, irq)?);
+    process.count_job(release, now, period, next);
+    if next.missed > 0 && process.may_report_miss(now) {
+        irq.suspend(|| {
+            diag::jobs::report_miss(next.missed, now.as_nanos() - release.as_nanos(), period)
+        });
+    }
+    // Counting and sleeping are a step each.
+    irq.pause();
+    time::sleep_interruptibly(next.at, irq)?;
+    slots[0].set(next.at.as_nanos());
+    slots[1].set(next.missed);
     Ok(())
 }

@@ -82,6 +82,7 @@ impl Shell {
             Command::Log => system::log(),
             Command::Cpus => Ok(report::cpus()),
             Command::Threads => report::threads(),
+            Command::Jobs => report::jobs(),
             Command::Memory => report::memory(),
             Command::Pci => report::pci(),
             Command::Network => return network::status(),

@@ -36,6 +36,32 @@ pub fn threads() -> Result<Vec<String>> {
     Ok(system::thread_table()?.lines().map(String::from).collect())
 }
 
+pub fn jobs() -> Result<Vec<String>> {
+    let mut lines = Vec::new();
+    for (index, process) in system::processes()?.iter().enumerate() {
+        let times = system::supervise::times(index)?;
+        let limit = |time: Option<Duration>| {
+            time.map_or("none".into(), |time| format!("{}us", time.as_micros()))
+        };
+        if process.period.is_some() || times.jobs > 0 {
+            lines.push(format!(
+                "{} jobs {} missed {} execution {}us budget {} response {}us period {}",
+                process.name(),
+                times.jobs,
+                times.missed,
+                times.longest_execution.div_ceil(1000),
+                limit(process.budget),
+                times.longest_response.div_ceil(1000),
+                limit(process.period),
+            ));
+        }
+    }
+    if lines.is_empty() {
+        lines.push("jobs: no process is periodic".into());
+    }
+    Ok(lines)
+}
+
 pub fn memory() -> Result<Vec<String>> {
     let memory = system::memory();
     let mut lines = vec![

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use pawl_abi::CpuSet;
 
-use super::{Context, Software};
+use super::{Context, Software, warn_if_too_large};
 use crate::host;
 use crate::qemu::{Boot, Machine};
 use crate::setup::Need;
@@ -37,6 +38,21 @@ impl Args {
         machine.check_boot(self.software.kernel.arch)?;
         let mut builder = context.builder(self.software.kernel.arch, needs)?;
         let media = builder.media(self.software.kernel, system.as_ref(), &machine)?;
+        if let Some(system) = &system {
+            // A build knows no machine. It takes that of `run`, with any further CPUs that the system names.
+            let named = system
+                .manifest()
+                .processes
+                .into_iter()
+                .map(|it| it.cpus)
+                .filter(|&it| it != CpuSet::ALL);
+            let cpus = named
+                .flat_map(|cpus| cpus.iter())
+                .map(|cpu| cpu.index() + 1)
+                .chain(machine.cpus())
+                .max();
+            warn_if_too_large(system, self.software.kernel, cpus, &machine);
+        }
         let files = [
             ("kernel.elf", Some(media.kernel)),
             ("kernel.img", media.flat),

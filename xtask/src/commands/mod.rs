@@ -1,5 +1,6 @@
 //! The command line, with a module for each command.
 
+mod analyze;
 mod bench;
 mod build;
 mod cargo;
@@ -20,9 +21,11 @@ use clap::{Parser, Subcommand};
 
 use crate::arch::Arch;
 use crate::builder::{Builder, Kernel, KernelKind};
+use crate::qemu::Machine;
 use crate::setup::{self, Need};
 use crate::system::System;
 use crate::workspace::Workspace;
+use crate::{analysis, host};
 
 /// Builds, runs, tests and measures Pawl
 #[derive(Parser)]
@@ -40,6 +43,7 @@ enum Command {
     Run(run::Args),
     Test(test::Args),
     Build(build::Args),
+    Analyze(analyze::Args),
     Check(check::Args),
     Madt(madt::Args),
     Torture(torture::Args),
@@ -58,6 +62,7 @@ impl Cli {
             Command::Run(args) => args.run(context),
             Command::Test(args) => args.run(context),
             Command::Build(args) => args.run(context),
+            Command::Analyze(args) => args.run(context),
             Command::Check(args) => args.run(context),
             Command::Madt(args) => args.run(),
             Command::Torture(args) => args.run(context),
@@ -92,6 +97,14 @@ impl Context {
 
     fn system(&self, path: &Path) -> Result<System> {
         System::load(path, &self.workspace.stock_system())
+    }
+}
+
+/// Warns of a system that needs more CPU time or memory than the machine has.
+fn warn_if_too_large(system: &System, kernel: Kernel, cpus: Option<usize>, machine: &Machine) {
+    let cpus = if kernel.uniprocessor { Some(1) } else { cpus };
+    for warning in analysis::warnings(&system.manifest(), cpus, machine.memory_size()) {
+        host::note(format_args!("warning: {warning}"));
     }
 }
 

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, TcpListener};
 
 use anyhow::{Context as _, Result};
 
-use super::{Context, Software};
+use super::{Context, Software, warn_if_too_large};
 use crate::host;
 use crate::qemu::{
     self, Ending, Guest, Machine, Media, Network, Options, Protocol, Reach, Restarts,
@@ -35,6 +35,9 @@ impl Args {
         let arch = self.software.kernel.arch;
         let mut builder = context.builder(arch, &self.machine.needs(arch))?;
         let media = builder.media(self.software.kernel, system.as_ref(), &self.machine)?;
+        if let Some(system) = &system {
+            warn_if_too_large(system, self.software.kernel, self.machine.cpus(), &self.machine);
+        }
         let options = Options {
             serial: qemu::standard_output(),
             timeout: self.timeout.map(|seconds| seconds.0),

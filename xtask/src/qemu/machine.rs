@@ -124,6 +124,28 @@ impl Machine {
         self.smp.split(',').all(|part| part.rsplit('=').next() == Some("1"))
     }
 
+    /// How many CPUs it starts with, unless QEMU would refuse its `-smp` value.
+    pub fn cpus(&self) -> Option<usize> {
+        let parts = self.smp.split(',').map(|part| part.split_once('=').unwrap_or(("cpus", part)));
+        let parts: Vec<(_, usize)> =
+            parts.map(|(key, count)| Some((key, count.parse().ok()?))).collect::<Option<_>>()?;
+        let given = |wanted| parts.iter().find(|(key, _)| *key == wanted).map(|&(_, count)| count);
+        let product =
+            || parts.iter().try_fold(1usize, |product, &(_, count)| product.checked_mul(count));
+        given("cpus").or(given("maxcpus")).or_else(product).filter(|&count| count > 0)
+    }
+
+    /// Its memory in bytes, if that is written as a plain size.
+    pub fn memory_size(&self) -> Option<u64> {
+        let text = self.memory.replace("iB", "").replace(' ', "").to_ascii_uppercase();
+        let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
+        let shift = [("", 20), ("K", 10), ("M", 20), ("G", 30), ("T", 40)]
+            .into_iter()
+            .find(|it| it.0 == unit)?
+            .1;
+        Some((text[..text.len() - unit.len()].parse::<f64>().ok()? * (1u64 << shift) as f64) as u64)
+    }
+
     /// Whether the user's own arguments have one of these options.
     pub(super) fn has_option(&self, names: &[&str]) -> bool {
         let mut options = self.extra.iter().filter_map(|word| word.to_str()?.strip_prefix('-'));

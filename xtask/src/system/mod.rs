@@ -6,6 +6,7 @@ mod schema;
 mod stock;
 #[cfg(test)]
 mod tests;
+mod timing;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -14,10 +15,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use pawl_abi::image::{self, Grant, Image, Invalid, Line, Manifest, Problem};
 use schema::{Name, Table};
+pub use timing::{CONSOLE, Timed, interrupt_sources};
 
 use crate::arch::Arch;
 use crate::document::Document;
 use crate::setup::Float;
+use crate::values::Picoseconds;
 use crate::workspace::Workspace;
 
 /// The file beside the stock system that has the stock processes which that system leaves out.
@@ -30,6 +33,8 @@ pub struct System {
     regions: Vec<Declared<schema::Region>>,
     /// This file's tables for stock processes, which have been applied to `processes`.
     adjustments: Vec<Declared<schema::Process>>,
+    /// How long the analysis takes an instruction of the kernel to be, if the file says.
+    pub instruction_time: Option<Picoseconds>,
 }
 
 /// A named table of this file, or of the stock system's.
@@ -130,12 +135,16 @@ impl System {
 
     fn read(path: &Path) -> Result<(Self, Vec<Name>)> {
         let document = Arc::new(Document::load(path)?);
-        let schema::File { stock, process, region } = document.parse()?;
+        let schema::File { stock, instruction_time, process, region } = document.parse()?;
         let (processes, regions) = (declare(&document, process), declare(&document, region));
-        Ok((Self { document, processes, regions, adjustments: Vec::new() }, stock))
+        Ok((
+            Self { document, processes, regions, adjustments: Vec::new(), instruction_time },
+            stock,
+        ))
     }
 
-    fn manifest(&self) -> Manifest<'_> {
+    /// The system as its image describes it, but for the programs.
+    pub fn manifest(&self) -> Manifest<'_> {
         let regions = self.regions.iter().map(|Declared { name, keys, .. }| image::Region {
             name: name.get_ref(),
             size: keys.size.get_ref().0,
@@ -157,6 +166,7 @@ impl System {
             }
         }
         self.manifest().validate().map_err(|invalid| self.explain(invalid))?;
+        self.validate_timing()?;
         for Declared { document, keys, .. } in &self.processes {
             let folder = document.resolve(keys.folder.get_ref());
             if !folder.join("Cargo.toml").is_file() {

@@ -12,7 +12,7 @@ use toml::Spanned;
 
 use super::named::{Access, Named};
 use crate::setup::Float;
-use crate::values::{Bytes, CpuList, Level, Nanoseconds, PortRange};
+use crate::values::{Bytes, CpuList, Level, Nanoseconds, Picoseconds, PortRange};
 
 const DEFAULT_PRIORITY: Priority = Priority::new(100);
 const DEFAULT_MEMORY: u64 = 4 << 20;
@@ -29,6 +29,7 @@ pub type Table<T> = BTreeMap<Name, T>;
 pub struct File {
     #[serde(default)]
     pub stock: Vec<Name>,
+    pub instruction_time: Option<Picoseconds>,
     #[serde(default)]
     pub process: Table<Process>,
     #[serde(default)]
@@ -76,6 +77,15 @@ pub struct Process {
     pci: Table<Pci>,
     #[serde(default)]
     pub regions: Table<Named<Access>>,
+    // The image has none of these. They are what the analysis needs to know besides.
+    pub deadline: Option<Spanned<Nanoseconds>>,
+    pub paced: Option<Spanned<bool>>,
+    #[serde(default)]
+    pub costs: Table<Nanoseconds>,
+    #[serde(default)]
+    pub calls_per_job: Table<u32>,
+    #[serde(default)]
+    pub interrupt_rates: Table<u32>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -193,8 +203,8 @@ impl Process {
         }
         take! {
             args priority ceiling cpus period budget memory stack restart watchdog autostart float
-            await_check_in serves calls privileges network devices;
-            interrupts ports mmio pci regions
+            deadline paced await_check_in serves calls privileges network devices;
+            interrupts ports mmio pci regions costs calls_per_job interrupt_rates
         }
     }
 

@@ -15,7 +15,8 @@ process.console = { crate = ".", serves = ["console"], devices = ["console"], re
 
 fn load(text: &str) -> Result<System> {
     let folder = tempfile::tempdir().unwrap();
-    for (name, text) in [("system.toml", text), ("stock.toml", STOCK), ("Cargo.toml", "")] {
+    let files = [("system.toml", text), ("stock.toml", STOCK), (OPTIONAL, ""), ("Cargo.toml", "")];
+    for (name, text) in files {
         host::write(&folder.path().join(name), text).unwrap();
     }
     System::load(&folder.path().join("system.toml"), &folder.path().join("stock.toml"))

@@ -1,5 +1,6 @@
 //! xtask's commands against the real kernel. `cargo xtask test tool ports` runs these.
 
+mod analysis;
 mod applications;
 #[path = "../common/mod.rs"]
 mod common;

@@ -138,7 +138,7 @@ pub mod supervise {
         sys::call(Call::ProcessCheck, [index as u64]).map(|[deadline]| Instant(deadline))
     }
 
-    /// When a process has checked in, and must next. Needs `inspect`.
+    /// When a process has checked in, and what its periodic jobs have taken. Needs `inspect`.
     pub fn times(index: usize) -> Result<pawl_abi::info::ProcessTimes> {
         sys::inspect_record(super::Topic::ProcessTimes, index as u64).map(|(times, _)| times)
     }

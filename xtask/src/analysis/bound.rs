@@ -1,0 +1,203 @@
+//! Solves for a task's response time, given its own work and the loads that can delay it.
+
+/// No response time is longer, so that sums which have saturated count for none.
+const LONGEST: u64 = u64::MAX / 2;
+/// The error of a sum of shares in floating point is far below this.
+const ROUNDING: f64 = 1e-12;
+
+/// What some of a response time is spent on. A number is the position of a process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    Interrupts(usize),
+    Watchdog(usize),
+    Process(usize),
+    CallsOf(usize),
+    Kernel,
+    Blocking,
+    OwnJob,
+    OwnCalls,
+}
+
+/// Work that comes once in each period, up to `jitter` late, and `extra` more once.
+#[derive(Clone, Copy, Debug)]
+pub struct Load {
+    pub cause: Cause,
+    pub priority: u16,
+    pub cost: u64,
+    pub period: u64,
+    pub jitter: u64,
+    pub extra: u64,
+    /// Whether it uses only one CPU at a time.
+    pub is_sequential: bool,
+}
+
+impl Load {
+    /// The most work that arrives in a window.
+    fn demand(&self, window: u64) -> u64 {
+        window
+            .saturating_add(self.jitter)
+            .div_ceil(self.period)
+            .saturating_mul(self.cost)
+            .saturating_add(self.extra)
+    }
+
+    /// The most that it does within a window, but no more than a task can wait for it.
+    fn interference(&self, window: u64, waiting: u64) -> u64 {
+        if !self.is_sequential {
+            return self.demand(window);
+        }
+        let span = window.saturating_add(self.jitter);
+        (span / self.period)
+            .saturating_mul(self.cost)
+            .saturating_add(self.cost.min(span % self.period))
+            .min(waiting)
+    }
+
+    fn share(&self) -> f64 {
+        self.cost as f64 / self.period as f64
+    }
+}
+
+/// How many more terms may be evaluated. An exact answer can take a step for each job in a hyperperiod.
+pub struct Fuel(pub u64);
+
+impl Fuel {
+    /// Returns whether any is left.
+    pub fn burn(&mut self, terms: usize) -> bool {
+        self.0 = self.0.saturating_sub(terms as u64 + 2);
+        self.0 > 0
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Bound {
+    pub response: u64,
+    /// The job of the busy period that takes so long, counted from 0.
+    pub job: u64,
+    /// Whether the search was given up for a simpler formula, which is safe but larger.
+    pub is_rough: bool,
+}
+
+pub struct Problem {
+    /// The work of each of the task's jobs.
+    pub own: [(Cause, u64); 4],
+    pub period: u64,
+    pub loads: Vec<Load>,
+    /// How many CPUs the loads must fill at once to hold the task up.
+    pub width: u64,
+}
+
+fn sum(times: impl Iterator<Item = u64>) -> u64 {
+    times.fold(0, u64::saturating_add)
+}
+
+impl Problem {
+    pub fn own_time(&self) -> u64 {
+        sum(self.own.iter().map(|part| part.1))
+    }
+
+    /// The share of each of its CPUs that the task and its loads need in the long run.
+    pub fn utilization(&self) -> f64 {
+        self.own_time() as f64 / self.period as f64 + self.share_of_loads()
+    }
+
+    fn share_of_loads(&self) -> f64 {
+        self.loads.iter().map(Load::share).sum::<f64>() / self.width as f64
+    }
+
+    /// There is no bound if the loads leave the task too little. None is looked for beyond `horizon`.
+    pub fn solve(&self, horizon: u64, fuel: &mut Fuel) -> Option<Bound> {
+        let bound = if self.width == 1 {
+            self.on_one_cpu(horizon, fuel)
+        } else {
+            self.on_several(horizon, fuel)
+        };
+        bound.filter(|bound| bound.response <= horizon.min(LONGEST))
+    }
+
+    /// Joseph and Pandya's recurrence with release jitter, for each job of the busy period as in Lehoczky's
+    /// analysis.
+    fn on_one_cpu(&self, horizon: u64, fuel: &mut Fuel) -> Option<Bound> {
+        if self.utilization() > 1.0 + ROUNDING {
+            return None;
+        }
+        let (own, mut end) = (self.own_time(), 0u64);
+        let mut worst = Bound { response: 0, job: 0, is_rough: false };
+        for job in 0u64.. {
+            let (release, work) = (job.saturating_mul(self.period), own.saturating_mul(job + 1));
+            end = end.saturating_add(own);
+            loop {
+                let next = work.saturating_add(sum(self.loads.iter().map(|load| load.demand(end))));
+                if next.saturating_sub(release) > horizon {
+                    return None;
+                }
+                if next > LONGEST || !fuel.burn(self.loads.len()) {
+                    return self.roughly();
+                }
+                if std::mem::replace(&mut end, next) == next {
+                    break;
+                }
+            }
+            if end - release > worst.response {
+                worst = Bound { response: end - release, job, is_rough: false };
+            }
+            if end - release <= self.period {
+                break;
+            }
+        }
+        Some(worst)
+    }
+
+    /// Replaces each staircase of demand with the line above it.
+    fn roughly(&self) -> Option<Bound> {
+        let above =
+            |load: &Load| load.cost as f64 + load.extra as f64 + load.jitter as f64 * load.share();
+        let work =
+            self.own_time() as f64 + self.loads.iter().map(above).sum::<f64>() / self.width as f64;
+        let left = 1.0 - self.share_of_loads() - ROUNDING;
+        // The first job is the worst only if the task fits, which rounding could hide.
+        let does_fit = self.width > 1
+            || self.utilization() < 1.0 - ROUNDING
+            || work / left <= self.period as f64;
+        let response = (work / left * (1.0 + ROUNDING)).ceil() as u64;
+        (left > 0.0 && does_fit).then_some(Bound { response, job: 0, is_rough: true })
+    }
+
+    /// Bertogna and Cirinei's analysis of global scheduling. It holds only for a job that ends within its period.
+    fn on_several(&self, horizon: u64, fuel: &mut Fuel) -> Option<Bound> {
+        let (own, horizon) = (self.own_time(), horizon.min(self.period).min(LONGEST));
+        let needed = |window| {
+            own.saturating_add(sum(self.interference(window).map(|part| part.1)) / self.width)
+        };
+        // Any window that is long enough for its own interference is a bound. The recurrence can creep up by a
+        // nanosecond at a time, so the search overshoots, and then comes back down.
+        let mut window = own;
+        loop {
+            if window > horizon {
+                return None;
+            }
+            if !fuel.burn(self.loads.len()) {
+                return self.roughly().filter(|bound| bound.response <= horizon);
+            }
+            match needed(window) {
+                next if next <= window => break,
+                next => window = next.max((window + window / 64).min(horizon)),
+            }
+        }
+        while let (next, true) = (needed(window), fuel.burn(self.loads.len()))
+            && next < window
+        {
+            window = next;
+        }
+        Some(Bound { response: window, job: 0, is_rough: false })
+    }
+
+    /// What each load does in a window, on all CPUs together.
+    pub fn interference(&self, window: u64) -> impl Iterator<Item = (Cause, u64)> {
+        let waiting = window.saturating_sub(self.own_time()).saturating_add(1);
+        let of = move |load: &Load| {
+            if self.width == 1 { load.demand(window) } else { load.interference(window, waiting) }
+        };
+        self.loads.iter().map(move |load| (load.cause, of(load)))
+    }
+}

@@ -1,0 +1,60 @@
+//! What the kernel reports at the end of a run with `observe=`.
+
+use std::collections::BTreeMap;
+
+use super::{Model, Outcome};
+
+/// One process's figures. Times are nanoseconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Observed {
+    pub jobs: u64,
+    pub missed: u64,
+    pub execution: u64,
+    pub response: u64,
+    /// How long ago the job was released that it had not finished at the end.
+    pub unfinished: u64,
+}
+
+/// The figures of each periodic process.
+pub struct Observations(BTreeMap<String, Observed>);
+
+impl Observations {
+    /// Reads the guest's output. The kernel's report comes last, so a process cannot forge it.
+    pub fn read(output: &str) -> Self {
+        let parse = |line: &str| {
+            let mut words = line.split_once("pawl: observed ")?.1.split(' ');
+            let name = words.next()?.to_owned();
+            let mut field = |key| words.next()?.strip_prefix(key)?.parse().ok();
+            let [jobs, missed, execution, response, unfinished] =
+                ["jobs=", "missed=", "execution=", "response=", "unfinished="].map(&mut field);
+            Some((
+                name,
+                Observed {
+                    jobs: jobs?,
+                    missed: missed?,
+                    execution: execution?,
+                    response: response?,
+                    unfinished: unfinished?,
+                },
+            ))
+        };
+        Self(output.lines().filter_map(parse).collect())
+    }
+
+    pub(super) fn of(&self, model: &Model, outcome: &Outcome) -> Option<Observed> {
+        self.0.get(&model.processes[outcome.task].name).copied()
+    }
+
+    /// Whether no job has been seen to miss its deadline.
+    pub fn are_in_time(&self, model: &Model, outcomes: &[Outcome]) -> bool {
+        outcomes.iter().all(|outcome| {
+            self.of(model, outcome).is_none_or(|seen| seen.longest() <= outcome.deadline)
+        })
+    }
+}
+
+impl Observed {
+    pub fn longest(&self) -> u64 {
+        self.response.max(self.unfinished)
+    }
+}
