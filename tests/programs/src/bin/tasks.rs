@@ -9,7 +9,7 @@ use pawl::device::{Interrupt, Ports};
 use pawl::ipc::{Client, Notification, Server};
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
-use pawl::services::console::Console;
+use pawl::services::console::Output;
 use pawl::sync::atomic::Ordering::SeqCst;
 use pawl::sync::atomic::{AtomicBool, AtomicU64};
 use pawl::sys::abi::syscall::Call;
@@ -80,7 +80,7 @@ fn periodically(mut job: impl FnMut(Instant) -> Result<()>) -> Result<()> {
 fn task() -> Result<()> {
     let (work, servers, lines) = (time("work"), servers()?, number("lines").unwrap_or(0));
     let (console, random) = (
-        number("writes").map(|_| Console::open()).transpose()?,
+        number("writes").map(|_| Output::open()).transpose()?,
         &mut Random(work.as_nanos() as u64),
     );
     periodically(|_| {
