@@ -13,8 +13,7 @@ use crate::xtask;
 
 const US: u64 = 1_000;
 const MS: u64 = 1_000_000;
-/// When the first jobs are released, and for how long the sets run.
-const START: u64 = 60 * MS;
+/// For how long the sets run.
 const SECONDS: &str = "0.16";
 /// The ticks of the 8254 timer in a second.
 const TIMER_HZ: u64 = 1_193_182;
@@ -25,16 +24,18 @@ pub struct Set {
     cpus: u64,
     /// What a process leaves of its budget or cost, for the steps around its loop of work.
     margin: u64,
+    /// When the first jobs are released, which is after all processes have started.
+    start: u64,
 }
 
 impl Set {
     fn new(cpus: u64) -> Self {
         // Under icount the CPUs take turns, so each is slower than one alone.
-        let (instruction_time, margin) = if cpus == 1 { (1, 3 * US) } else { (8, 60 * US) };
+        let (instruction_time, margin, start) = if cpus == 1 { (1, 3 * US, 60 * MS) } else { (8, 60 * US, 110 * MS) };
         let text = format!(
             "stock = ['supervisor', 'console']\ninstruction_time = '{instruction_time}ns'\n"
         );
-        Self { text, cpus, margin }
+        Self { text, cpus, margin, start }
     }
 
     /// `calls` has a server's number and a count.
@@ -70,7 +71,7 @@ impl Set {
             name,
             priority,
             &keys,
-            &format!("start={START} work={} {arguments}", budget - self.margin),
+            &format!("start={} work={} {arguments}", self.start, budget - self.margin),
             calls,
         );
     }
@@ -79,7 +80,7 @@ impl Set {
     fn independent(random: &mut Rng) -> Self {
         let mut set = Self::new(1);
         let count = random.u64(2..=8);
-        for (index, timing) in (0..).zip(timings(random, count, 0.85, 50 * US)) {
+        for (index, timing) in (0..).zip(timings(random, count, 0.85, 100 * US)) {
             set.add_task(
                 &format!("task-{index}"),
                 240 - index,
@@ -127,7 +128,7 @@ impl Set {
                 Vec::from_iter(random.bool().then(|| (random.u64(..servers), random.u64(1..=2))));
             let keys = format!("paced = {}\n{}", random.u8(..4) != 0, place(random));
             let offset =
-                format!("start={}", START + if random.bool() { 0 } else { random.u64(..period) });
+                format!("offset={}", if random.bool() { 0 } else { random.u64(..period) });
             // Now and then two have the same priority.
             let priority = top - 2 * index + if random.u8(..6) == 0 { 2 } else { 0 };
             set.add_task(
@@ -250,8 +251,8 @@ fn two_budgets_in_a_row_are_counted() {
     let mut set = Set::new(1);
     set.add_straddler(230, (4 * MS, MS), "");
     // It is released as the straddler begins.
-    let start = format!("start={}", START + 3 * MS);
-    set.add_task("task-0", 220, (8 * MS, MS), "", &start, &[]);
+    let offset = format!("offset={}", 3 * MS);
+    set.add_task("task-0", 220, (8 * MS, MS), "", &offset, &[]);
     let [(bound, seen)] = set.observe(&[])[..] else { panic!("one task has a bound") };
     assert!(seen > 2950 * US && bound < 3300 * US, "{seen} of {bound}");
 }
@@ -262,7 +263,7 @@ fn the_consoles_stated_costs_cover_its_longest_work() {
     let keys =
         |count| format!("paced = true\ncalls = ['console']\ncalls_per_job.console = {count}");
     set.add_task("task-0", 220, (5 * MS, 20 * US), &keys(1), "writes=1", &[]);
-    set.add_task("task-1", 170, (20 * MS, 200 * US), &keys(8), "lines=8", &[]);
+    set.add_task("task-1", 170, (20 * MS, 500 * US), &keys(8), "lines=8", &[]);
     set.add_task("task-2", 160, (20 * MS, 4 * MS), "paced = true", "", &[]);
     assert_eq!(set.observe(&[]).len(), 3);
 }

@@ -66,10 +66,12 @@ fn servers() -> Result<Vec<Client<(), ()>>> {
     clients.map(|client| client.and_then(|client| client.call(&()).map(|()| client))).collect()
 }
 
-/// Runs `job` at `start`, and in each period from then on.
+/// Runs `job` at `start` plus `offset`, and in each period from then on.
 fn periodically(mut job: impl FnMut(Instant) -> Result<()>) -> Result<()> {
     let period = process::info().period.expect("it has a period").as_nanos() as u64;
-    let mut release = time("start").as_nanos() as u64 - period;
+    let first = time("start") + time("offset");
+    assert!(Instant::now() < Instant::BOOT + first, "it has started too late");
+    let mut release = first.as_nanos() as u64 - period;
     loop {
         // SAFETY: the call touches no memory. `Periodic` cannot be told when to start.
         [release, _] = unsafe { raw(Call::NextPeriod, [release, period]) }?;
