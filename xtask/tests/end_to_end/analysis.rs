@@ -13,8 +13,8 @@ use crate::xtask;
 
 const US: u64 = 1_000;
 const MS: u64 = 1_000_000;
-/// For how long the sets run.
-const SECONDS: &str = "0.16";
+/// For how long the jobs run.
+const OBSERVED: u64 = 100 * MS;
 /// The ticks of the 8254 timer in a second.
 const TIMER_HZ: u64 = 1_193_182;
 
@@ -30,8 +30,9 @@ pub struct Set {
 
 impl Set {
     fn new(cpus: u64) -> Self {
-        // Under icount the CPUs take turns, so each is slower than one alone.
-        let (instruction_time, margin, start) = if cpus == 1 { (1, 3 * US, 60 * MS) } else { (8, 60 * US, 110 * MS) };
+        // Under icount the CPUs take turns, so each is slower than one alone, and to start them takes long.
+        let (instruction_time, margin, start) =
+            if cpus == 1 { (1, 3 * US, 60 * MS) } else { (8, 60 * US, 500 * MS) };
         let text = format!(
             "stock = ['supervisor', 'console']\ninstruction_time = '{instruction_time}ns'\n"
         );
@@ -116,7 +117,7 @@ impl Set {
             );
         }
         let all = Vec::from_iter((0..servers).map(|server| (server, 1)));
-        set.add("noise", 5, "memory = '16MiB'", "", &all);
+        set.add("noise", 5, "memory = '16MiB'", &format!("start={}", set.start - 2 * MS), &all);
 
         // Some sets run below the console, which prints the noise.
         let (count, top) = (random.u64(2..=4 + cpus), *random.choice(&[170, 240]).unwrap());
@@ -127,8 +128,7 @@ impl Set {
             let calls =
                 Vec::from_iter(random.bool().then(|| (random.u64(..servers), random.u64(1..=2))));
             let keys = format!("paced = {}\n{}", random.u8(..4) != 0, place(random));
-            let offset =
-                format!("offset={}", if random.bool() { 0 } else { random.u64(..period) });
+            let offset = format!("offset={}", if random.bool() { 0 } else { random.u64(..period) });
             // Now and then two have the same priority.
             let priority = top - 2 * index + if random.u8(..6) == 0 { 2 } else { 0 };
             set.add_task(
@@ -187,7 +187,8 @@ impl Set {
     /// Asserts that no job has outlasted its bound. Returns each bound with the longest response that was seen.
     #[track_caller]
     pub fn observe(&self, options: &[&str]) -> Vec<(u64, u64)> {
-        let ran = self.analyze(&[&["--json", "--observe", SECONDS], options].concat());
+        let seconds = format!("--observe={}", (self.start + OBSERVED) as f64 / 1e9);
+        let ran = self.analyze(&[&["--json", &seconds], options].concat());
         let context = format!("{}\n{}\n{}", self.text, ran.stdout, ran.stderr);
         let report: Value =
             serde_json::from_str(&ran.stdout).unwrap_or_else(|_| panic!("{context}"));

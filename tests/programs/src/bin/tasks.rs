@@ -136,6 +136,8 @@ fn driver() -> Result<()> {
 
 /// Keeps the servers, the timers, the allocators and the log busy, from a thread on each CPU.
 fn noise() -> Result<()> {
+    // Under icount, busy CPUs would take most of the turns from the one that starts the other processes.
+    thread::sleep_until(Instant::BOOT + time("start"));
     let priority = process::info().priority.get();
     let make_noise = move |seed: usize| -> Result<()> {
         let (servers, random) = (servers()?, &mut Random(seed as u64));
