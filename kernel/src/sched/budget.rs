@@ -92,7 +92,7 @@ impl Budget {
         self.refill.store((time::now() + Duration::from_nanos(self.period)).as_nanos(), SeqCst);
     }
 
-    /// Lets the next periodic loop [align](Self::align) the periods.
+    /// Lets the next periodic loop align the periods.
     pub fn allow_alignment(&self) {
         self.may_align.store(true, SeqCst);
     }

@@ -303,6 +303,6 @@ fn an_overload_is_announced_explained_and_logged() {
     write(folder.path().join("set.toml"), set.text + "memory = '1GiB'");
     let ran = run(&mut xtask)
         .expect(0, &["cpu 0 is overcommitted", "need 210% of it", "the machine has 64 MiB"]);
-    assert_eq!(ran.stdout.matches("thread task-1 has missed").count(), 2, "{}", ran.stdout);
-    assert!(!ran.stdout.contains("thread task-0 has missed"), "{}", ran.stdout);
+    assert_eq!(ran.stdout.matches("thread task-1/main has missed").count(), 2, "{}", ran.stdout);
+    assert!(!ran.stdout.contains("thread task-0/main has missed"), "{}", ran.stdout);
 }

@@ -136,7 +136,8 @@ fn a_new_projects_fixture_fails_on_a_late_panic() {
 #[test]
 fn the_tutorial_passes_in_a_new_project() {
     let project = Project::new();
-    let blocks = include_str!("../../../docs/tutorial.md").split("```").skip(1).step_by(2);
+    let tutorial = include_str!("../../../docs/tutorial.md");
+    let blocks = tutorial.split("```").skip(1).step_by(2);
     let listings =
         blocks.filter_map(|block| block.strip_prefix("rust\n").or(block.strip_prefix("toml\n")));
     let files = ["src/bin/driver.rs", "src/main.rs", "system.toml", "tests/fixtures/driver.toml"];
@@ -145,4 +146,15 @@ fn the_tutorial_passes_in_a_new_project() {
     project.cargo("xtask check").expect(0, &[]);
     project.cargo("xtask test").expect(0, &["test driver::smp-4 ... ok", "total: 2 passed"]);
     project.cargo("test").expect(0, &[]);
+
+    project.cargo("xtask analyze").expect(1, &["No bound for `app`", "costs.factorial = "]);
+    let mut system = fs::read_to_string(project.folder.join("system.toml")).unwrap();
+    let (_, changes) = tutorial.split_once("```diff\n").unwrap();
+    for change in changes.split_once("```").unwrap().0.split("\n\n") {
+        let table = change.lines().next().unwrap().trim();
+        system = system.replace(table, &change.trim().replace("\n+", "\n"));
+    }
+    project.write("system.toml", &system);
+    project.cargo("xtask analyze").expect(0, &["Every deadline is met on 4 CPUs"]);
+    project.cargo("xtask analyze --smp 1 --observe 1 -- -device edu").expect(0, &["EXECUTION"]);
 }

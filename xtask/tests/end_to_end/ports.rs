@@ -1,5 +1,8 @@
 //! What an application's author relies on also works on the other architectures.
 
+use fastrand::Rng;
+
+use crate::analysis::Set;
 use crate::common::{XTASK, run};
 use crate::diagnosis::{assert_crashes_are_placed, assert_timeout_shows_the_threads};
 use crate::projects::{application_workplace, command};
@@ -24,4 +27,12 @@ fn run_names_the_functions_files_and_lines_of_each_crash() {
 #[test]
 fn a_timeout_shows_the_threads() {
     PORTS.into_iter().for_each(assert_timeout_shows_the_threads);
+}
+
+#[test]
+fn no_job_outlasts_its_bound() {
+    for arch in PORTS {
+        let set = Set::entangled(&mut Rng::with_seed(1), 1, false);
+        assert_ne!(set.observe(&["--arch", arch]), []);
+    }
 }

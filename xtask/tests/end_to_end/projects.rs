@@ -79,6 +79,8 @@ fn a_new_project_works_by_path_and_by_git() {
         run(cargo_xtask().arg("test"))
             .expect(0, &["test ticks::smp-4 ... ok", "total: 2 passed, 0 failed"]);
         run(cargo_xtask().arg("check")).expect(0, &[]);
+        run(cargo_xtask().args(["analyze", "--smp=1", "--observe=0.5"]))
+            .expect(0, &["Every deadline is met", "EXECUTION"]);
         boot(&mut cargo_xtask(), &folder, "ps\npoweroff\n").expect(0, &["pawl> ps"]);
         run(cargo_xtask().args(["build", "--out=out"])).expect(0, &["out/system.img"]);
         run(cargo_xtask().args(["trace", "--icount", "--seconds=0.3", "--out=trace.json"]))

@@ -107,12 +107,11 @@ fn prober() -> Result<()> {
     Ok(())
 }
 
-/// Has one device's BAR measured again and again, which takes it off the bus and puts it back, while
-/// another CPU uses the other device.
+/// Claims one device's BAR again and again, while another CPU uses the other device.
 fn sizer() -> Result<()> {
     // The edu device answers here with the complement of what was written last.
     const ECHO: usize = 0x04;
-    for (measured, used) in [("first", "second"), ("second", "first")] {
+    for (claimed, used) in [("first", "second"), ("second", "first")] {
         let registers = pci::Device::open(used)?.memory(0)?.map()?;
         let (echoes, is_done) = (leak(AtomicU32::new(0)), leak(AtomicBool::new(false)));
         let user = start(at(10).affinity(cpu(1)), move || {
@@ -124,7 +123,7 @@ fn sizer() -> Result<()> {
             }
             wrong
         });
-        let device = pci::Device::open(measured)?;
+        let device = pci::Device::open(claimed)?;
         for _ in 0..40 {
             let before = echoes.load(SeqCst);
             device.memory(0)?;
