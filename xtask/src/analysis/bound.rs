@@ -29,9 +29,20 @@ pub struct Load {
     pub extra: u64,
     /// Whether it uses only one CPU at a time.
     pub is_sequential: bool,
+    /// Whether it occupies a server that the task needs, and so holds the task up beside idle CPUs.
+    pub is_in_server: bool,
 }
 
 impl Load {
+    /// As a load on `width` CPUs. One that holds the task up by itself counts as if it filled them all.
+    pub fn spread_over(self, width: u64) -> Self {
+        if !self.is_in_server {
+            return self;
+        }
+        let [cost, extra] = [self.cost, self.extra].map(|time| time.saturating_mul(width));
+        Self { cost, extra, is_sequential: false, ..self }
+    }
+
     /// The most work that arrives in a window.
     fn demand(&self, window: u64) -> u64 {
         window

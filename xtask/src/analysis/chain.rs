@@ -16,6 +16,8 @@ pub struct Chain {
     pub blocking: u64,
     /// Where all that runs.
     pub cpus: CpuSet,
+    /// A bit for the position of each of its servers.
+    pub servers: u128,
     /// Whether all its servers have exactly those CPUs.
     pub is_uniform: bool,
     /// The highest priority that one of them has of its own.
@@ -32,6 +34,7 @@ impl Chain {
     }
 
     fn absorb(&mut self, other: &Self) {
+        self.servers |= other.servers;
         self.is_uniform &= other.is_uniform && other.cpus == self.cpus;
         (self.cpus, self.ceiling) = (self.cpus | other.cpus, self.ceiling.max(other.ceiling));
         for (own, others) in [(&mut self.gaps, &other.gaps), (&mut self.stalls, &other.stalls)] {
@@ -80,6 +83,7 @@ impl<'a> Chains<'a> {
         let server = &self.model.processes[position];
         let mut chain = Chain {
             cpus: server.cpus,
+            servers: 1 << position,
             is_uniform: true,
             ceiling: server.ceiling,
             ..Chain::default()

@@ -45,12 +45,14 @@ struct Arrivals {
     period: u64,
     jitter: u64,
     is_sequential: bool,
+    /// The servers that it occupies, as in [`Chain`](super::chain::Chain).
+    servers: u128,
 }
 
 impl Arrivals {
     /// Once in each period, at any moment of it.
     fn loosely(period: u64) -> Self {
-        Self { period, jitter: period, is_sequential: false }
+        Self { period, jitter: period, is_sequential: false, servers: 0 }
     }
 }
 
@@ -62,6 +64,8 @@ struct Survey<'a> {
     priority: u8,
     /// Where the task and its servers run.
     cpus: CpuSet,
+    /// The servers that its calls reach.
+    servers: u128,
     /// Each with the CPUs that it can run on.
     loads: Vec<(CpuSet, Load)>,
     gaps: Vec<(CpuSet, Gap)>,
@@ -84,6 +88,7 @@ pub fn problems(
         chains: Chains::new(model, &inherited, process.priority),
         priority: process.priority,
         cpus: process.cpus,
+        servers: 0,
         loads: Vec::new(),
         gaps: Vec::new(),
     };
@@ -105,9 +110,14 @@ pub fn problems(
             Vec::from_iter(survey.gaps.iter().filter(|it| meets(&it.0)).map(|it| it.1.clone()));
         gaps.sort();
         gaps.dedup();
-        let loads = survey.loads.iter().filter(|it| meets(&it.0)).map(|it| it.1).collect();
         // If its parts have different CPUs, any one of the loads may be enough to hold it up.
         let width = if is_uniform { cpus.len() as u64 } else { 1 };
+        let loads = survey
+            .loads
+            .iter()
+            .filter(|it| meets(&it.0))
+            .map(|it| it.1.spread_over(width))
+            .collect();
         if gaps.is_empty() {
             Ok(Problem { own, period: process.period, loads, width })
         } else {
@@ -131,6 +141,7 @@ impl<'a> Survey<'a> {
             blocking = blocking.saturating_add(chain.blocking.saturating_mul(count));
             is_uniform &= chain.is_uniform && chain.cpus == process.cpus;
             self.cpus = self.cpus | chain.cpus;
+            self.servers |= chain.servers;
             gaps.extend(call.per_job.is_none().then(|| Gap::Count(task, call.service.clone())));
             gaps.extend(chain.gaps.into_iter().chain(chain.stalls));
         }
@@ -157,9 +168,12 @@ impl<'a> Survey<'a> {
         extra: u64,
     ) {
         if self.is_in_the_way(priority, cpus) && cost > 0 {
-            let Arrivals { period, jitter, is_sequential } = arrivals;
-            self.loads
-                .push((cpus, Load { cause, priority, cost, period, jitter, extra, is_sequential }));
+            let Arrivals { period, jitter, is_sequential, servers } = arrivals;
+            let is_in_server = servers & self.servers != 0;
+            self.loads.push((
+                cpus,
+                Load { cause, priority, cost, period, jitter, extra, is_sequential, is_in_server },
+            ));
         }
     }
 
@@ -195,7 +209,7 @@ impl<'a> Survey<'a> {
                 Some(cost) => self.add(
                     Cause::Process(position),
                     place,
-                    arrivals,
+                    Arrivals { servers: 1 << position, ..arrivals },
                     cost.saturating_add(self.costs.job),
                     0,
                 ),
@@ -252,7 +266,7 @@ impl<'a> Survey<'a> {
                 Some(response) => response.saturating_sub(cost),
                 None => period,
             };
-            let arrivals = Arrivals { period, jitter, is_sequential: true };
+            let arrivals = Arrivals { period, jitter, is_sequential: true, servers: 0 };
             self.add(Cause::Process(position), place, arrivals, cost, 0);
             of_calls = Some(Arrivals {
                 jitter: if jitter == 0 { 0 } else { jitter.saturating_add(cost) },
@@ -292,7 +306,7 @@ impl<'a> Survey<'a> {
                     self.add(
                         Cause::CallsOf(position),
                         place,
-                        arrivals,
+                        Arrivals { servers: chain.servers, ..arrivals },
                         chain.total().saturating_mul(count.into()),
                         0,
                     );

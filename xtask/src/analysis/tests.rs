@@ -226,6 +226,22 @@ fn servers_and_their_lower_clients_count_through_chains() {
 }
 
 #[test]
+fn an_idle_cpu_does_not_shorten_the_wait_for_a_server() {
+    let client =
+        "period = '20ms'\nbudget = '100us'\npaced = true\ncalls = ['s']\ncalls_per_job.s = 1";
+    let server = "[process.server]\npriority = 5\nserves = ['s']\ncosts.s = '2ms'";
+    let low = format!("[process.low]\npriority = 210\n{client}\n{server}");
+    let called = format!("{low}\n[process.high]\npriority = 220\n{client}");
+    let interrupted = format!(
+        "{low}\ninterrupts.line = {{ isa = 5 }}\ninterrupt_rates.line = 10\ncosts.line = '2ms'"
+    );
+    for system in [called, interrupted] {
+        let response = responses(&real(&system, 4)).pop().flatten().unwrap();
+        assert!((4 * MS..7 * MS).contains(&response), "{response} for {system}");
+    }
+}
+
+#[test]
 fn nothing_is_guessed() {
     for (line, remedy) in [
         ("budget = '1ms'", "[process.task]:\n    budget = "),

@@ -40,6 +40,7 @@ pub(super) fn simulate(problem: &Problem, end: u64) -> Vec<Stretch> {
                 jitter: 0,
                 extra: 0,
                 is_sequential: true,
+                is_in_server: false,
             },
         )
     });
