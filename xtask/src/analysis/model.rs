@@ -191,6 +191,7 @@ impl Process {
     fn idealize(&mut self) {
         (self.ceiling, self.is_paced, self.watchdog) = (self.priority, true, None);
         self.calls.clear();
+        self.services.clear();
         self.interrupts.clear();
         self.is_passive |= self.is_stock;
     }

@@ -242,6 +242,12 @@ fn an_idle_cpu_does_not_shorten_the_wait_for_a_server() {
 }
 
 #[test]
+fn an_ideal_task_is_a_textbook_task_even_if_it_serves() {
+    let serving = PAIR.replace("'4ms'", "'4ms'\nserves = ['s']");
+    assert_eq!(responses(&ideal(&serving, 1)), responses(&ideal(PAIR, 1)));
+}
+
+#[test]
 fn nothing_is_guessed() {
     for (line, remedy) in [
         ("budget = '1ms'", "[process.task]:\n    budget = "),
