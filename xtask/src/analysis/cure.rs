@@ -26,12 +26,7 @@ impl Model {
 
     fn set_priority(&mut self, task: usize, priority: u8) {
         let process = &mut self.processes[task];
-        // A ceiling that has been left out follows the priority.
-        process.ceiling = if process.ceiling == process.priority {
-            priority
-        } else {
-            process.ceiling.max(priority)
-        };
+        process.ceiling = process.least_ceiling.max(priority);
         process.priority = priority;
     }
 

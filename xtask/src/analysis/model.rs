@@ -23,6 +23,9 @@ pub(super) struct Process {
     pub is_stock: bool,
     pub priority: u8,
     pub ceiling: u8,
+    pub has_ceiling: bool,
+    /// Its ceiling, if that is above the priority that it is declared with, or else 0.
+    pub least_ceiling: u8,
     /// Those of its CPUs that the machine has. Without any, it never starts.
     pub cpus: CpuSet,
     /// Each of these two is 0 if it has none.
@@ -172,6 +175,12 @@ impl Process {
             is_stock: declared.is_stock,
             priority: process.priority.get(),
             ceiling: process.ceiling.get(),
+            has_ceiling: declared.has_ceiling,
+            least_ceiling: if process.ceiling > process.priority {
+                process.ceiling.get()
+            } else {
+                0
+            },
             cpus,
             period: process.period,
             budget: process.budget,
@@ -190,6 +199,7 @@ impl Process {
 
     fn idealize(&mut self) {
         (self.ceiling, self.is_paced, self.watchdog) = (self.priority, true, None);
+        self.least_ceiling = 0;
         self.calls.clear();
         self.services.clear();
         self.interrupts.clear();

@@ -346,10 +346,14 @@ fn cures(model: &Model, outcomes: &[Outcome]) -> Vec<String> {
     let order = match model.find_order() {
         Order::Found(order) => {
             let line = |(task, priority): (usize, u8)| {
-                format!(
-                    "\n    [process.{}] priority = {priority}",
-                    key(&model.processes[task].name)
-                )
+                let process = &model.processes[task];
+                let mut line =
+                    format!("\n    [process.{}] priority = {priority}", key(&process.name));
+                let ceiling = process.least_ceiling.max(priority);
+                if process.has_ceiling && ceiling != process.ceiling {
+                    line += &format!(", ceiling = {ceiling}");
+                }
+                line
             };
             format!(
                 "Every deadline would be met with these priorities:{}",

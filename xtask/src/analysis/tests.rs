@@ -248,6 +248,12 @@ fn an_ideal_task_is_a_textbook_task_even_if_it_serves() {
 }
 
 #[test]
+fn a_written_ceiling_moves_with_a_suggested_priority() {
+    let system = PAIR.replace("priority = 210", "priority = 210\nceiling = 212\npaced = true");
+    assert_says(&real(&system, 1), &["[process.low] priority = 220, ceiling = 220"]);
+}
+
+#[test]
 fn nothing_is_guessed() {
     for (line, remedy) in [
         ("budget = '1ms'", "[process.task]:\n    budget = "),

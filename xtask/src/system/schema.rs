@@ -51,7 +51,7 @@ pub struct Process {
     pub bin: Option<Name>,
     args: Option<Spanned<String>>,
     priority: Option<Level>,
-    ceiling: Option<Spanned<Level>>,
+    pub(super) ceiling: Option<Spanned<Level>>,
     cpus: Option<CpuList>,
     period: Option<Spanned<Nanoseconds>>,
     budget: Option<Spanned<Nanoseconds>>,

@@ -20,6 +20,8 @@ pub struct Timed<'a> {
     pub is_stock: bool,
     pub deadline: Option<u64>,
     pub is_paced: bool,
+    /// Whether its `ceiling` is written, and so does not follow its priority.
+    pub has_ceiling: bool,
     pub costs: BTreeMap<&'a str, u64>,
     pub calls_per_job: BTreeMap<&'a str, u32>,
     pub interrupt_rates: BTreeMap<&'a str, u32>,
@@ -49,6 +51,7 @@ impl System {
             is_stock: !Arc::ptr_eq(document, &self.document),
             deadline: keys.deadline.as_ref().map(|time| time.get_ref().0),
             is_paced: keys.paced.as_ref().is_some_and(|key| *key.get_ref()),
+            has_ceiling: keys.ceiling.is_some(),
             costs: plain(&keys.costs, |time| time.0),
             calls_per_job: plain(&keys.calls_per_job, |&count| count),
             interrupt_rates: plain(&keys.interrupt_rates, |&rate| rate),
