@@ -53,15 +53,20 @@ pub struct Chains<'a> {
     priority: u8,
     /// By server and service. An entry is `None` while it is being worked out.
     known: BTreeMap<(usize, &'a str), Option<Chain>>,
+    /// The results of [`of`](Self::of), since many processes make the same call.
+    blocked: BTreeMap<(usize, &'a str), Chain>,
 }
 
 impl<'a> Chains<'a> {
     pub fn new(model: &'a Model, inherited: &'a [(u8, u8)], priority: u8) -> Self {
-        Self { model, inherited, priority, known: BTreeMap::new() }
+        Self { model, inherited, priority, known: BTreeMap::new(), blocked: BTreeMap::new() }
     }
 
     /// One such call. A server has one thread, so at most one lower call is ahead of it.
     pub fn of(&mut self, call: &'a Call) -> Chain {
+        if let Some(chain) = self.blocked.get(&(call.server, &*call.service)) {
+            return chain.clone();
+        }
         let (server, mut chain) =
             (&self.model.processes[call.server], self.unblocked(call.server, &call.service));
         if self.inherited[call.server].0 < self.priority {
@@ -75,6 +80,7 @@ impl<'a> Chains<'a> {
             }
             chain.blocking = chain.blocking.saturating_add(longest);
         }
+        self.blocked.insert((call.server, &call.service), chain.clone());
         chain
     }
 

@@ -59,11 +59,15 @@ impl Model {
         waiting.iter().zip(levels).for_each(|(&task, &level)| model.set_priority(task, level));
         if !model.meets_all() {
             let unknown = vec![None; self.processes.len()];
+            // What it takes to list a task's loads, beside the processes themselves.
+            let survey = 16
+                * self.processes.iter().map(|it| it.calls.len() + it.services.len()).sum::<usize>();
             for &level in levels {
                 waiting.iter().for_each(|&task| model.set_priority(task, levels[levels.len() - 1]));
                 let bearer = waiting.iter().position(|&task| {
                     model.set_priority(task, level);
-                    let is_met = fuel.burn(0) && model.outcome(task, &unknown, true, fuel).is_met();
+                    let is_met =
+                        fuel.burn(survey) && model.outcome(task, &unknown, true, fuel).is_met();
                     if !is_met {
                         model.set_priority(task, levels[levels.len() - 1]);
                     }
