@@ -61,8 +61,10 @@ impl Model {
     /// With `stops_at_deadlines`, a task that misses its deadline gets no bound.
     fn analyze_with(&self, fuel: u64, stops_at_deadlines: bool) -> Vec<Outcome> {
         let (tasks, mut responses) = (self.tasks(), vec![None; self.processes.len()]);
+        // The higher tasks need little, and leave the rest of their shares to the lower ones.
+        let (share, fuel) = (fuel / tasks.len().max(1) as u64, &mut Fuel(0));
         let analyze = |&task: &usize| {
-            let fuel = &mut Fuel(fuel / tasks.len() as u64);
+            fuel.0 += share;
             let outcome = self.outcome(task, &responses, stops_at_deadlines, fuel);
             responses[task] = outcome.response();
             outcome
