@@ -71,11 +71,14 @@ pub fn text(model: &Model, outcomes: &[Outcome], observations: Option<&Observati
         );
     }
     let (failed, cpus) = (outcomes.iter().filter(|it| !it.is_met()).count(), model.cpus);
-    let verdict = if failed == 0 {
-        "Every deadline is met".into()
-    } else {
-        format!("{failed} of {} deadlines may be missed", outcomes.len())
-    };
+    let verdict =
+        if failed == 0 && observations.is_some_and(|seen| !seen.are_in_time(model, outcomes)) {
+            "The run has missed a deadline, though by system.toml every one is met".into()
+        } else if failed == 0 {
+            "Every deadline is met".into()
+        } else {
+            format!("{failed} of {} deadlines may be missed", outcomes.len())
+        };
     let machine = format!("{cpus} CPU{}", if cpus == 1 { "" } else { "s" });
     paragraphs.push(match model.costs {
         Some(costs) => format!(
