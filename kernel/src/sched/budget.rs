@@ -102,23 +102,30 @@ impl Budget {
     /// Otherwise the end of a late job and the start of the next could fall into one period, and the second
     /// would be throttled though each fits the budget. A refill is only ever postponed, so nobody gains time.
     /// That happens once, or two loops could put it off for ever.
+    ///
+    /// Returns the release to wait for. That is a later one if `release` comes before the next refill, because
+    /// its job would have only what the start-up has left of the budget.
     #[inline(always)]
-    pub(super) fn align(&self, release: Instant, period: u64, irq: &IrqGuard) {
+    pub(super) fn align(&self, release: Instant, period: u64, irq: &IrqGuard) -> Instant {
         if period == self.period && self.may_align.load(SeqCst) {
-            self.postpone_refill(release.as_nanos().saturating_sub(AHEAD_OF_RELEASE), irq);
+            return Instant::from_nanos(self.postpone_refill(release.as_nanos(), irq));
         }
+        release
     }
 
     #[cold]
     #[inline(never)]
-    fn postpone_refill(&self, target: u64, irq: &IrqGuard) {
+    fn postpone_refill(&self, release: u64, irq: &IrqGuard) -> u64 {
         let _refilling = self.refilling.lock_in(irq);
-        let refill = self.refill.load(SeqCst);
-        if let Some(distance) = target.checked_sub(refill)
-            && self.may_align.swap(false, SeqCst)
-        {
-            self.refill.store(refill + distance % self.period, SeqCst);
+        if !self.may_align.swap(false, SeqCst) {
+            return release;
         }
+        let refill = self.refill.load(SeqCst);
+        let skipped = refill.saturating_sub(release).div_ceil(self.period);
+        let release = release.saturating_add(skipped.saturating_mul(self.period));
+        let distance = release.saturating_sub(AHEAD_OF_RELEASE).saturating_sub(refill);
+        self.refill.store(refill + distance % self.period, SeqCst);
+        release
     }
 
     pub(super) fn spend(&self, nanos: u64) {

@@ -50,8 +50,6 @@ pub(crate) fn end_job(
             (current().id(), missed.try_into().unwrap_or(u32::MAX))
         });
     }
-    if let Some(budget) = &current().meter.budget {
-        budget.align(at, period, irq);
-    }
+    let at = current().meter.budget.as_ref().map_or(at, |budget| budget.align(at, period, irq));
     Ok(Release { at, missed })
 }
