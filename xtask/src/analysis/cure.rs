@@ -105,10 +105,10 @@ impl Model {
                 let middle = low + (high - low) / 2;
                 model.processes[position].budget = middle * 1000;
                 let fuel = &mut Fuel(FUEL / 64);
-                responses[position] = model
-                    .outcome(position, &responses, true, fuel)
-                    .response()
-                    .filter(|_| position != missed.task);
+                responses[position] =
+                    model.outcome(position, &responses, true, fuel).response().filter(|_| {
+                        self.processes[position].priority > self.processes[missed.task].priority
+                    });
                 *if model.outcome(missed.task, &responses, true, fuel).is_met() {
                     &mut low
                 } else {
