@@ -103,8 +103,8 @@ impl Budget {
     /// would be throttled though each fits the budget. A refill is only ever postponed, so nobody gains time.
     /// That happens once, or two loops could put it off for ever.
     ///
-    /// Returns the release to wait for. That is a later one if `release` comes before the next refill, because
-    /// its job would have only what the start-up has left of the budget.
+    /// Returns the first release that has a refill of its own. It is a later one if `release` comes before the
+    /// next refill.
     #[inline(always)]
     pub(super) fn align(&self, release: Instant, period: u64, irq: &IrqGuard) -> Instant {
         if period == self.period && self.may_align.load(SeqCst) {

@@ -50,6 +50,8 @@ pub(crate) fn end_job(
             (current().id(), missed.try_into().unwrap_or(u32::MAX))
         });
     }
-    let at = current().meter.budget.as_ref().map_or(at, |budget| budget.align(at, period, irq));
-    Ok(Release { at, missed })
+    // A first job must not have only what the start-up has left of the budget. But a loop that is late already
+    // keeps its release, so that `missed` accounts for every period.
+    let refilled = current().meter.budget.as_ref().map(|budget| budget.align(at, period, irq));
+    Ok(Release { at: refilled.filter(|_| missed == 0).unwrap_or(at), missed })
 }

@@ -1,6 +1,7 @@
 //! What the kernel reports at the end of a run with `observe=`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::{Model, Outcome};
 
@@ -43,6 +44,20 @@ impl Observations {
 
     pub(super) fn of(&self, model: &Model, outcome: &Outcome) -> Option<Observed> {
         self.0.get(&model.processes[outcome.task].name).copied()
+    }
+
+    /// A task that had the time for a job, and has finished none. Perhaps it has crashed.
+    pub fn idle_task<'a>(
+        &self,
+        model: &'a Model,
+        outcomes: &[Outcome],
+        time: Duration,
+    ) -> Option<&'a str> {
+        let is_idle = |outcome: &&Outcome| {
+            u128::from(model.processes[outcome.task].period) * 3 < time.as_nanos()
+                && self.of(model, outcome).is_some_and(|seen| seen.jobs == 0)
+        };
+        outcomes.iter().find(is_idle).map(|outcome| &*model.processes[outcome.task].name)
     }
 
     /// Whether no job has been seen to miss its deadline.

@@ -151,7 +151,8 @@ fn surprises(model: &Model, outcomes: &[Outcome], observations: &Observations) -
             let what =
                 if seen.unfinished > seen.response { "was unfinished after" } else { "took" };
             format!(
-                "a job {what} {}, which is above its bound: some process does more than system.toml says",
+                "a job {what} {}, which is above its bound: check what system.toml says of each process, and the \
+                 assumptions in the manual",
                 short(seen.longest())
             )
         } else if seen.jobs == 0 {
@@ -215,15 +216,18 @@ fn remedy(model: &Model, gap: &Gap) -> String {
         ),
         Gap::Budget(_) => {
             let period = if process.period == 0 { "period = \"TIME\"\n    " } else { "" };
-            let mut text = format!(
-                "`{name}` has no budget. {}",
-                add(&format!(
-                    "{period}budget = \"TIME\"    # the most CPU time that it needs in a period"
-                ))
-            );
+            let lines = add(&format!(
+                "{period}budget = \"TIME\"    # the most CPU time that it needs in a period"
+            ));
             if process.is_stock {
-                text += &format!("\nOr give the tasks priorities above its {}.", process.ceiling);
-            } else if let Some(service) = process
+                return format!(
+                    "`{name}` has no budget. Give the tasks priorities above its {}. Or a{}",
+                    process.ceiling,
+                    &lines[1..]
+                );
+            }
+            let mut text = format!("`{name}` has no budget. {lines}");
+            if let Some(service) = process
                 .services
                 .keys()
                 .chain(process.interrupts.iter().map(|it| &it.name))

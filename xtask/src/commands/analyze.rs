@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use pawl_abi::MAX_CPUS;
 
 use super::{Context, patience};
@@ -74,11 +74,12 @@ impl Args {
             outcomes.iter().all(|outcome| outcome.is_met()),
             "not every deadline is sure to be met"
         );
-        ensure!(
-            observations.is_none_or(|seen| seen.are_in_time(&model, &outcomes)),
-            "a job has missed its deadline"
-        );
-        Ok(())
+        let Some((seen, time)) = observations.zip(self.observe) else { return Ok(()) };
+        ensure!(seen.are_in_time(&model, &outcomes), "a job has missed its deadline");
+        match seen.idle_task(&model, &outcomes, time.0) {
+            Some(name) => bail!("`{name}` has finished no job, so the run says nothing of it"),
+            None => Ok(()),
+        }
     }
 
     fn observe(&self, context: &Context, system: &System, time: Duration) -> Result<Observations> {

@@ -259,6 +259,36 @@ fn two_budgets_in_a_row_are_counted() {
 }
 
 #[test]
+fn a_shared_server_delays_a_task_beside_idle_cpus() {
+    let mut set = Set::new(2);
+    let keys = format!("serves = ['server-0']\ncosts.server-0 = '{}ns'", 2 * MS + set.margin);
+    set.add("server-0", 5, &keys, &format!("work={}", 2 * MS), &[]);
+    for (name, priority) in [("task-0", 220), ("task-1", 210)] {
+        set.add_task(name, priority, (20 * MS, 200 * US), "paced = true", "", &[(0, 1)]);
+    }
+    assert!(set.observe(&[]).iter().any(|&(_, seen)| seen > 3500 * US));
+}
+
+#[test]
+fn a_first_job_has_a_whole_budget_after_any_start_up() {
+    // The refills fall anywhere in the period, so at least one of these start-ups shares a budget with the first job.
+    for offset in [0, 5] {
+        let mut set = Set::new(1);
+        let arguments = format!("offset={} prepare={}", offset * MS, 1500 * US);
+        set.add_task("task-0", 220, (10 * MS, 2 * MS), "paced = true", &arguments, &[]);
+        assert_eq!(set.observe(&[]).len(), 1);
+    }
+}
+
+#[test]
+fn a_run_in_which_a_task_has_crashed_fails() {
+    let mut set = Set::new(1);
+    set.add_task("nobody", 220, (10 * MS, MS), "", "", &[]);
+    set.analyze(&["--observe=0.1"])
+        .expect(1, &["no role is named", "`nobody` has finished no job"]);
+}
+
+#[test]
 fn the_consoles_stated_costs_cover_its_longest_work() {
     let mut set = Set::new(1);
     let keys =

@@ -72,6 +72,11 @@ fn periodically(mut job: impl FnMut(Instant) -> Result<()>) -> Result<()> {
     let first = time("start") + time("offset");
     assert!(Instant::now() < Instant::BOOT + first, "it has started too late");
     let mut release = first.as_nanos() as u64 - period;
+    if let Some(work) = number("prepare") {
+        // It works until shortly before its first release.
+        thread::sleep_until(Instant::BOOT + (first - Duration::from_nanos(work + work / 8)));
+        work_until(used() + Duration::from_nanos(work));
+    }
     loop {
         // SAFETY: the call touches no memory. `Periodic` cannot be told when to start.
         [release, _] = unsafe { raw(Call::NextPeriod, [release, period]) }?;
