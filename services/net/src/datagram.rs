@@ -4,7 +4,8 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 
 use pawl::net::MAX_DATAGRAM;
 use pawl::prelude::*;
-use pawl::services::net::{Reader, Writer, tag, untag};
+use pawl::services::net::sockets::{tag, untag};
+use pawl::services::net::{Reader, Writer};
 use pawl::sys::abi::image::PortUse;
 use smoltcp::iface::{SocketHandle, SocketSet};
 use smoltcp::socket::{icmp, udp};

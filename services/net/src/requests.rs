@@ -4,7 +4,8 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use core::ops::RangeInclusive;
 
 use pawl::memory::SharedMemory;
-use pawl::services::net::{Kind, Reader, Reply, Report, Request, Writer, tag, untag};
+use pawl::services::net::sockets::{Kind, Reply, Report, Request, tag, untag};
+use pawl::services::net::{Reader, Writer};
 use pawl::sys::abi::image::PortUse;
 use pawl::{Error, ProcessId, Result};
 use smoltcp::socket::tcp;

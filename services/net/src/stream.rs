@@ -4,7 +4,7 @@ use core::net::SocketAddrV4;
 
 use pawl::Error;
 use pawl::prelude::*;
-use pawl::services::net::{SHUT_DOWN, State};
+use pawl::services::net::sockets::{SHUT_DOWN, State};
 use smoltcp::iface::SocketHandle;
 use smoltcp::socket::tcp::{self, RecvError, SocketBuffer};
 use smoltcp::time::{Duration, Instant};

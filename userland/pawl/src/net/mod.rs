@@ -29,7 +29,7 @@ use socket::Socket;
 pub use tcp::{Shutdown, TcpListener, TcpStream};
 pub use udp::UdpSocket;
 
-use crate::services::net::{Kind, Reply, Request};
+use crate::services::net::sockets::{Kind, Reply, Request};
 use crate::time::{Duration, Instant};
 use crate::{Error, Result};
 

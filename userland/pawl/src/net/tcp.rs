@@ -4,7 +4,8 @@ use core::net::SocketAddr;
 
 use super::ToSocketAddr;
 use super::socket::{Socket, common_methods};
-use crate::services::net::{Kind, Reader, SHUT_DOWN, State, tag};
+use crate::services::net::Reader;
+use crate::services::net::sockets::{Kind, SHUT_DOWN, State, tag};
 use crate::sync::Arc;
 use crate::time::{Duration, Instant};
 use crate::{Error, Result};

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicU16, AtomicU64};
 
 use super::ToSocketAddr;
 use super::socket::{self, Socket, common_methods};
-use crate::services::net::{Kind, Request, tag, untag};
+use crate::services::net::sockets::{Kind, Request, tag, untag};
 use crate::time::Duration;
 use crate::{Error, Result, missing};
 
