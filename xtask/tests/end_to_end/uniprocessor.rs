@@ -11,6 +11,8 @@ use crate::xtask;
 
 /// The crates that lock the bus, each time to set something up once: `spin`'s `Once`, and the logger.
 const SET_UP_ONCE: [&str; 2] = ["/src/once.rs:", "/log-"];
+/// The IOMMU reads its tables beside the CPU, so their updates need a fence on any machine.
+const FENCED_FOR_A_DEVICE: &str = "/iommu.rs:";
 
 fn build(options: &[&str]) -> TempDir {
     let (mut xtask, folder) = xtask(&["build", "--out=."]);
@@ -43,6 +45,7 @@ fn it_locks_no_bus_and_runs_the_same_image() {
     let recurring = |folder: &TempDir| {
         let mut places = bus_locks(&folder.path().join("kernel.elf"));
         places.retain(|place| !SET_UP_ONCE.iter().any(|file| place.contains(file)));
+        places.retain(|place| !place.lines().nth(1).unwrap_or("").contains(FENCED_FOR_A_DEVICE));
         places
     };
     assert!(recurring(&smp).len() > 100, "the search misses the locks of the SMP kernel");
