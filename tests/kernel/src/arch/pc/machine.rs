@@ -5,7 +5,7 @@ use core::sync::atomic::fence;
 
 use pawl_kernel::arch::interrupts::{isa_line, pci_line};
 use pawl_kernel::arch::paging::PageTable;
-use pawl_kernel::base::{Access, PhysAddr, VirtAddr, cpus};
+use pawl_kernel::base::{Access, PhysAddr, VirtAddr, cmdline, cpus};
 use pawl_kernel::diag::nmi;
 use pawl_kernel::mm::Account;
 use pawl_kernel::sync::{Kernel, SpinLock};
@@ -13,7 +13,7 @@ use pawl_kernel::{boot, sched, smp, time};
 
 use super::*;
 
-tests![triple_fault, routes, nmis, silent_cpu, second_io_apic];
+tests![triple_fault, routes, nmis, silent_cpu, apic_mode, second_io_apic];
 
 fn triple_fault() {
     // SAFETY: without an interrupt table the exception resets the machine.
@@ -70,6 +70,24 @@ fn silent_cpu() {
     boot::start_cpus(&[77, 300]);
     assert_eq!(cpus::online(), before);
     on_every_cpu(|| time::sleep_for(micros(10)));
+}
+
+/// Every CPU is in x2APIC mode if it has that and the command line allows it, and takes IPIs in its mode.
+fn apic_mode() {
+    const HAS_X2APIC: u32 = 1 << 21;
+    const APIC_BASE: u32 = 0x1b;
+    const X2APIC_MODE: u32 = 1 << 10;
+    let has_x2apic = core::arch::x86_64::__cpuid(1).ecx & HAS_X2APIC != 0;
+    let is_expected = has_x2apic && cmdline::option("x2apic") != Some("off");
+    let answers = AtomicU64::new(0);
+    smp::call(cpus::online(), &|| {
+        let base: u32;
+        // SAFETY: every CPU with long mode has the register, and reading it changes nothing.
+        unsafe { asm!("rdmsr", in("ecx") APIC_BASE, out("eax") base, out("edx") _) };
+        assert_eq!(base & X2APIC_MODE != 0, is_expected);
+        answers.fetch_add(1, SeqCst);
+    });
+    println!("{} cpus, x2APIC mode: {is_expected}", answers.into_inner());
 }
 
 /// On `microvm`, the virtio transports raise the inputs of the second I/O APIC. This asks a legacy
