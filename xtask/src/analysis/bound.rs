@@ -52,16 +52,16 @@ impl Load {
             .saturating_add(self.extra)
     }
 
-    /// The most that it does within a window, but no more than a task can wait for it.
-    fn interference(&self, window: u64, waiting: u64) -> u64 {
+    /// The most that it does within a window, but no more than a task can wait for it. Also returns for how long
+    /// that is sure to grow as fast as the window.
+    fn interference(&self, window: u64, waiting: u64) -> (u64, u64) {
         if !self.is_sequential {
-            return self.demand(window);
+            return (self.demand(window), 0);
         }
         let span = window.saturating_add(self.jitter);
-        (span / self.period)
-            .saturating_mul(self.cost)
-            .saturating_add(self.cost.min(span % self.period))
-            .min(waiting)
+        let (whole, last) = ((span / self.period).saturating_mul(self.cost), span % self.period);
+        let done = whole.saturating_add(self.cost.min(last)).min(waiting);
+        (done, whole.saturating_add(self.cost) - done)
     }
 
     fn share(&self) -> f64 {
@@ -177,37 +177,52 @@ impl Problem {
     /// Bertogna and Cirinei's analysis of global scheduling. It holds only for a job that ends within its period.
     fn on_several(&self, horizon: u64, fuel: &mut Fuel) -> Option<Bound> {
         let (own, horizon) = (self.own_time(), horizon.min(self.period).min(LONGEST));
-        let needed = |window| {
-            own.saturating_add(sum(self.interference(window).map(|part| part.1)) / self.width)
-        };
-        // Any window that is long enough for its own interference is a bound. The recurrence can creep up by a
-        // nanosecond at a time, so the search overshoots, and then comes back down.
         let mut window = own;
-        loop {
-            if window > horizon {
-                return None;
-            }
+        while window <= horizon {
             if !fuel.burn(self.loads.len()) {
                 return self.roughly().filter(|bound| bound.response <= horizon);
             }
-            match needed(window) {
-                next if next <= window => break,
-                next => window = next.max((window + window / 64).min(horizon)),
+            match self.shortfall(window) {
+                0 => return Some(Bound { response: window, job: 0, is_rough: false }),
+                time => window = window.saturating_add(time),
             }
         }
-        while let (next, true) = (needed(window), fuel.burn(self.loads.len()))
-            && next < window
-        {
-            window = next;
+        None
+    }
+
+    /// How much a window must grow at least, before the loads cannot fill all CPUs for so long that the task does
+    /// not fit.
+    ///
+    /// The plain recurrence can creep up by a nanosecond at a time, while loads grow with the window. So this
+    /// allows for that growth: a load either keeps one CPU to itself, or adds all of its growth to the work that
+    /// the other CPUs share.
+    fn shortfall(&self, window: u64) -> u64 {
+        let waiting = (window - self.own_time()).saturating_add(1);
+        let (mut work, mut growths) = (1u128, Vec::new());
+        for load in &self.loads {
+            let (done, growth) = load.interference(window, waiting);
+            work += u128::from(done);
+            if growth > 0 {
+                growths.push(u128::from(growth));
+            }
         }
-        Some(Bound { response: window, job: 0, is_rough: false })
+        let width = u128::from(self.width);
+        let Some(excess @ 1..) = work.checked_sub(width * u128::from(waiting)) else { return 0 };
+        growths.sort_unstable();
+        let (mut shared, mut least) = (excess + growths.iter().sum::<u128>(), u128::MAX);
+        for sharers in (1..=width).rev() {
+            least = least.min(shared.div_ceil(sharers));
+            let Some(largest) = growths.pop() else { break };
+            shared -= largest;
+        }
+        least.try_into().unwrap_or(u64::MAX)
     }
 
     /// What each load does in a window, on all CPUs together.
     pub fn interference(&self, window: u64) -> impl Iterator<Item = (Cause, u64)> {
         let waiting = window.saturating_sub(self.own_time()).saturating_add(1);
         let of = move |load: &Load| {
-            if self.width == 1 { load.demand(window) } else { load.interference(window, waiting) }
+            if self.width == 1 { load.demand(window) } else { load.interference(window, waiting).0 }
         };
         self.loads.iter().map(move |load| (load.cause, of(load)))
     }

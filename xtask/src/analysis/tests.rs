@@ -153,6 +153,39 @@ fn no_simulation_on_several_cpus_exceeds_a_bound() {
 }
 
 #[test]
+fn a_bound_on_several_cpus_is_the_least_that_the_recurrence_has() {
+    let (random, mut bounded) = (&mut Rng::with_seed(7), 0);
+    for _ in 0..500 {
+        let width = random.u64(2..=4);
+        let load = |_| {
+            let period = random.u64(20..3000);
+            bound::Load {
+                cause: bound::Cause::Kernel,
+                priority: 1,
+                cost: random.u64(1..period * 2 / 3),
+                period,
+                jitter: random.u64(..period),
+                extra: 0,
+                is_sequential: random.u8(..5) != 0,
+                is_in_server: false,
+            }
+        };
+        let loads = Vec::from_iter((0..2 * width).map(load));
+        let own = [(bound::Cause::OwnJob, random.u64(1..100)); 4];
+        let problem = Problem { own, period: 3000, loads, width };
+        let next = |&window: &u64| {
+            let delay = problem.interference(window).map(|it| it.1).sum::<u64>() / width;
+            Some(problem.own_time() + delay).filter(|&next| next > window && window <= 3000)
+        };
+        let least = std::iter::successors(Some(problem.own_time()), next).last();
+        let found = problem.solve(u64::MAX, &mut Fuel(FUEL)).map(|it| it.response);
+        assert_eq!(found, least.filter(|&it| it <= 3000), "{:?}", problem.loads);
+        bounded += u32::from(found.is_some());
+    }
+    assert!(bounded > 200, "{bounded}");
+}
+
+#[test]
 fn tasks_of_one_priority_delay_each_other() {
     let task = |cost| Task { priority: 9, period: 100, cost, deadline: 100, cpus: 1 };
     assert_eq!(responses(&ideal(&declare(&[task(10), task(30)]), 1)), [Some(40 * TICK); 2]);
@@ -195,6 +228,36 @@ fn a_miss_is_explained_and_cured() {
         &[&["`low` can miss its deadline by 1ms", "4ms  high"], &cures[..]].concat(),
     );
     assert_says(&ideal(PAIR, 2), &["Every deadline is met on 2 CPUs"]);
+}
+
+/// Asserts that each budget that is suggested for a task makes it meet its deadline, and counts them.
+fn follow_budgets(model: &Model) -> usize {
+    let (outcomes, mut cured) = (model.analyze(), 0);
+    for (rank, missed) in outcomes.iter().enumerate().filter(|(_, it)| !it.is_met()) {
+        for (position, budget) in model.find_budgets(missed, &outcomes) {
+            let mut changed = model.clone();
+            changed.processes[position].budget = budget;
+            let report = || text(model, &outcomes, None);
+            assert!(changed.analyze()[rank].is_met(), "{budget} for {position}:\n{}", report());
+            cured += 1;
+        }
+    }
+    cured
+}
+
+#[test]
+fn each_suggested_budget_fits_on_several_cpus() {
+    let (random, mut cured) = (&mut Rng::with_seed(6), 0);
+    for _ in 0..100 {
+        let cpus = random.u64(2..=4);
+        let stretch = |task: Task| {
+            let [period, cost, deadline] = [task.period, task.cost, task.deadline].map(|it| it * 9);
+            Task { period, cost, deadline, cpus: (1 << cpus) - 1, ..task }
+        };
+        let tasks = Vec::from_iter(draw(random, cpus).into_iter().map(stretch));
+        cured += follow_budgets(&ideal(&declare(&tasks), cpus as usize));
+    }
+    assert!(cured > 50, "{cured}");
 }
 
 #[test]
