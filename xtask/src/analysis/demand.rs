@@ -178,16 +178,20 @@ impl<'a> Survey<'a> {
     }
 
     fn add_interrupts(&mut self, position: usize, process: &'a Process) {
-        let place = (self.inherited[position].1.into(), process.cpus);
+        let place = (u16::from(self.inherited[position].1), process.cpus);
         for interrupt in &process.interrupts {
             let Some(rate) = interrupt.rate else {
-                let driver = if process.is_passive && self.is_in_the_way(place.0, place.1) {
-                    place.1
-                } else {
-                    CpuSet::EMPTY
-                };
-                self.gaps
-                    .push((interrupt.cpus | driver, Gap::Rate(position, interrupt.name.clone())));
+                let mut reached = interrupt.cpus;
+                if process.is_passive {
+                    let chains = Vec::from_iter(process.calls.iter().map(|it| self.chains.of(it)));
+                    let servers = chains.iter().map(|it| (place.0.max(it.ceiling.into()), it.cpus));
+                    for (priority, cpus) in servers.chain([place]) {
+                        if self.is_in_the_way(priority, cpus) {
+                            reached = reached | cpus;
+                        }
+                    }
+                }
+                self.gaps.push((reached, Gap::Rate(position, interrupt.name.clone())));
                 continue;
             };
             let arrivals = Arrivals::loosely((1_000_000_000 / u64::from(rate)).max(1));
@@ -205,7 +209,7 @@ impl<'a> Survey<'a> {
                 continue;
             }
             match interrupt.cost {
-                Some(0) => continue,
+                Some(0) => {}
                 Some(cost) => self.add(
                     Cause::Process(position),
                     place,

@@ -305,6 +305,21 @@ fn an_idle_cpu_does_not_shorten_the_wait_for_a_server() {
 }
 
 #[test]
+fn a_drivers_calls_count_on_the_cpu_of_their_server() {
+    let system = "
+        [process.task]\npriority = 210\ncpus = 0\nperiod = '10ms'\nbudget = '1ms'
+        [process.server]\npriority = 230\ncpus = 0\nserves = ['s']\ncosts.s = '1ms'
+        [process.driver]\npriority = 5\ncpus = 1\ncalls = ['s']\ncalls_per_job.s = 1
+        interrupts.line = { isa = 5 }";
+    let with = |keys: &str| real(&format!("{system}\n{keys}"), 2);
+    assert_says(&with("costs.line = '10us'"), &["interrupt_rates.line = "]);
+    for cost in ["10us", "0us"] {
+        let model = with(&format!("costs.line = '{cost}'\ninterrupt_rates.line = 10"));
+        assert!(responses(&model)[0] > Some(2 * MS), "{cost}");
+    }
+}
+
+#[test]
 fn an_ideal_task_is_a_textbook_task_even_if_it_serves() {
     let serving = PAIR.replace("'4ms'", "'4ms'\nserves = ['s']");
     assert_eq!(responses(&ideal(&serving, 1)), responses(&ideal(PAIR, 1)));
