@@ -34,9 +34,11 @@ pub fn describe(process: &mut Process, declared: &Timed, watched: usize, costs: 
     match declared.process.name {
         // Its ceiling is for the command `load`.
         "shell" => return process.ceiling = priority,
-        // They call only while they start.
-        "virtio-net" => return process.calls.clear(),
-        "net" => return,
+        // They work for the network too, whatever a call or an interrupt costs. They call only while they start.
+        "virtio-net" | "net" => {
+            process.is_passive = false;
+            return process.calls.clear();
+        }
         "console" => {
             process.chore =
                 Some(Chore { priority, cost: costs.of(CONSOLE_CHORE), period: 1_000_000 });

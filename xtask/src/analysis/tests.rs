@@ -319,6 +319,20 @@ fn a_drivers_calls_count_on_the_cpu_of_their_server() {
     }
 }
 
+/// A task that calls `net`, and what is said of the network's processes.
+fn networked(priority: u8, keys: &str) -> Model {
+    let stock = "stock = ['supervisor', 'console', 'pci', 'virtio-net', 'net']";
+    let task = "period = '10ms'\nbudget = '1ms'\ncalls = ['net']\ncalls_per_job.net = 1";
+    real(&format!("{stock}\n{keys}\n[process.task]\npriority = {priority}\n{task}"), 1)
+}
+
+#[test]
+fn a_cost_does_not_limit_what_the_network_asks() {
+    let costs = "process.net.costs.net = '50us'\nprocess.virtio-net.costs.card = '1us'";
+    assert_says(&networked(50, costs), &["`net` has no budget", "`virtio-net` has no budget"]);
+    assert!(networked(95, costs).analyze()[0].is_met());
+}
+
 #[test]
 fn an_ideal_task_is_a_textbook_task_even_if_it_serves() {
     let serving = PAIR.replace("'4ms'", "'4ms'\nserves = ['s']");
