@@ -113,6 +113,19 @@ impl Model {
         tasks
     }
 
+    /// Whether the calls of some task can reach this process.
+    pub(super) fn is_awaited(&self, server: usize) -> bool {
+        let (mut reached, mut clients) = (vec![false; self.processes.len()], self.tasks());
+        while let Some(client) = clients.pop() {
+            for call in &self.processes[client].calls {
+                if !std::mem::replace(&mut reached[call.server], true) {
+                    clients.push(call.server);
+                }
+            }
+        }
+        reached[server]
+    }
+
     /// For each process, the lowest priority among those whose calls can reach it, and the highest at which it
     /// can run, with what it inherits.
     pub(super) fn inherited(&self) -> Vec<(u8, u8)> {

@@ -214,6 +214,20 @@ fn remedy(model: &Model, gap: &Gap) -> String {
         Gap::NoCpu(_) => format!(
             "`{name}` has none of this machine's CPUs. Change the `cpus` of {table}, or `--smp`."
         ),
+        // With a budget it would leave its clients without a bound.
+        Gap::Budget(_) if process.period == 0 && model.is_awaited(*position) => {
+            let text = format!(
+                "the server `{name}` can run without limit. Give the tasks priorities above its {}.",
+                process.ceiling
+            );
+            match process.services.keys().next().filter(|_| !process.is_stock) {
+                Some(service) => format!(
+                    "{text} Or, if it runs only for its calls and interrupts, a{}",
+                    &add(&format!("costs.{} = \"TIME\"", key(service)))[1..]
+                ),
+                None => text,
+            }
+        }
         Gap::Budget(_) => {
             let period = if process.period == 0 { "period = \"TIME\"\n    " } else { "" };
             let lines = add(&format!(

@@ -329,8 +329,19 @@ fn networked(priority: u8, keys: &str) -> Model {
 #[test]
 fn a_cost_does_not_limit_what_the_network_asks() {
     let costs = "process.net.costs.net = '50us'\nprocess.virtio-net.costs.card = '1us'";
-    assert_says(&networked(50, costs), &["`net` has no budget", "`virtio-net` has no budget"]);
+    assert_says(&networked(50, costs), &["priorities above its 90", "`virtio-net` has no budget"]);
     assert!(networked(95, costs).analyze()[0].is_met());
+}
+
+#[test]
+fn no_budget_is_suggested_for_a_server_that_a_task_waits_for() {
+    let costless = CHAIN.replace("costs.inner = '3ms'\ncosts.slow = '7ms'", "");
+    let chained = real(&costless.replace("priority = 5", "priority = 225"), 1);
+    let networked = networked(91, "process.virtio-net.priority = 5\nprocess.net.priority = 91");
+    for (model, remedy) in [(chained, "costs.inner = "), (networked, "priorities above its 91")] {
+        let report = text(&model, &model.analyze(), None);
+        assert!(report.contains(remedy) && !report.contains("budget = "), "{report}");
+    }
 }
 
 #[test]
