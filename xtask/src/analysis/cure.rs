@@ -30,7 +30,8 @@ impl Model {
         process.priority = priority;
     }
 
-    /// Tries the priorities that the tasks have now, and then ones above the stock processes.
+    /// Tries the priorities that the tasks have now, then ones above the stock processes, and then ones above
+    /// all other processes.
     pub(super) fn find_order(&self) -> Order {
         let (tasks, fuel) = (self.tasks(), &mut Fuel(FUEL / 2));
         let mut present =
@@ -40,8 +41,15 @@ impl Model {
         };
         present.dedup();
         let present = if present.len() == tasks.len() { present } else { from(present[0].into()) };
-        let bands =
-            if self.costs.is_some() { vec![present, from(ABOVE_STOCK)] } else { vec![present] };
+        let mut bands = vec![present];
+        if self.costs.is_some() {
+            let others = self.processes.iter().filter(|it| it.period == 0 || it.is_stock);
+            let highest =
+                others.map(|it| it.ceiling.max(it.chore.map_or(0, |it| it.priority))).max();
+            let above_all = usize::from(highest.unwrap_or(0)) + 1;
+            bands.extend([from(ABOVE_STOCK), from(above_all.max(ABOVE_STOCK))]);
+            bands.dedup();
+        }
         for levels in bands {
             if let Some(order) = self.assign(&levels, fuel) {
                 return Order::Found(order);

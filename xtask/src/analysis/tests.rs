@@ -261,6 +261,13 @@ fn each_suggested_budget_fits_on_several_cpus() {
 }
 
 #[test]
+fn an_order_can_put_the_tasks_above_a_driver() {
+    let system = CHAIN.replace("'500us'", "'5ms'").replace("'1ms'", "'1ms'\ndeadline = '12ms'");
+    assert_says(&real(&system, 1), &["[process.task] priority = 231"]);
+    assert!(real(&system.replace("220", "231"), 1).analyze()[0].is_met());
+}
+
+#[test]
 fn a_budget_can_be_spent_twice_in_a_row_unless_it_is_paced() {
     let within = |text: &str, least: u64| {
         (least..least + 400 * US).contains(&responses(&real(text, 1))[1].unwrap())
