@@ -43,6 +43,8 @@ pub(super) struct Process {
     pub serves_apart: bool,
     /// Those that it may make after its start.
     pub calls: Vec<Call>,
+    /// Whether it says how many lines it prints.
+    pub counts_lines: bool,
     pub interrupts: Vec<Interrupt>,
     /// What a passive stock process does by itself, at the priority that it is declared with.
     pub chore: Option<Chore>,
@@ -205,6 +207,7 @@ impl Process {
             services: named(|grant| matches!(grant, Grant::Serve(_))).map(service).collect(),
             serves_apart: false,
             calls: called.into_iter().filter_map(call).collect(),
+            counts_lines: calls_per_job.contains_key(CONSOLE),
             interrupts: interrupt_sources(process).into_iter().map(interrupt).collect(),
             chore: None,
         }

@@ -9,6 +9,7 @@ use super::bound::{Cause, Problem};
 use super::cure::Order;
 use super::demand::Gap;
 use super::{Model, Observations, Outcome};
+use crate::system::CONSOLE;
 use crate::values::Nanoseconds;
 
 /// The most misses that are explained, and the most parts of each.
@@ -70,6 +71,7 @@ pub fn text(model: &Model, outcomes: &[Outcome], observations: Option<&Observati
             "A bound with `~` is safe but rough: the exact one would take too long to find.".into(),
         );
     }
+    paragraphs.extend(silence(model, outcomes));
     let (failed, cpus) = (outcomes.iter().filter(|it| !it.is_met()).count(), model.cpus);
     let verdict =
         if failed == 0 && observations.is_some_and(|seen| !seen.are_in_time(model, outcomes)) {
@@ -164,6 +166,25 @@ fn surprises(model: &Model, outcomes: &[Outcome], observations: &Observations) -
     };
     Some(Vec::from_iter(outcomes.iter().filter_map(surprise)).join("\n"))
         .filter(|text| !text.is_empty())
+}
+
+/// The processes that would break a bound by printing. That needs no grant, so nothing shows whether they do.
+fn silence(model: &Model, outcomes: &[Outcome]) -> Option<String> {
+    let console = model.processes.iter().find(|it| it.name == CONSOLE)?.chore?.priority;
+    let bounded = outcomes.iter().filter(|it| it.bound.is_some());
+    let lowest = bounded.map(|it| model.processes[it.task].priority).min();
+    let (lowest, inherited) = (lowest.filter(|&it| it <= console)?, model.inherited());
+    let silent = Vec::from_iter((0..model.processes.len()).filter(|&position| {
+        let process = &model.processes[position];
+        !process.is_stock && !process.counts_lines && inherited[position].1 >= lowest
+    }));
+    (!silent.is_empty()).then(|| {
+        format!(
+            "The console sends a printed line ahead of tasks of priority {console} or less. Their bounds hold only if each of \
+             these prints nothing: {}. Say how many lines each prints in a job:\n    calls_per_job.console = NUMBER",
+            names(model, &silent)
+        )
+    })
 }
 
 fn names(model: &Model, tasks: &[usize]) -> String {

@@ -352,6 +352,19 @@ fn no_budget_is_suggested_for_a_server_that_a_task_waits_for() {
 }
 
 #[test]
+fn a_bound_that_printing_would_break_says_so() {
+    let is_noted = |system: &str| {
+        let model = real(&format!("stock = ['supervisor', 'console']\n{system}"), 1);
+        text(&model, &model.analyze(), None).contains("prints nothing: `high`, `low`.")
+    };
+    let below = PAIR.replace("210", "180");
+    assert!(is_noted(&below));
+    assert!(
+        !is_noted(PAIR) && !is_noted(&below.replace("budget", "calls_per_job.console = 0\nbudget"))
+    );
+}
+
+#[test]
 fn an_ideal_task_is_a_textbook_task_even_if_it_serves() {
     let serving = PAIR.replace("'4ms'", "'4ms'\nserves = ['s']");
     assert_eq!(responses(&ideal(&serving, 1)), responses(&ideal(PAIR, 1)));
