@@ -106,6 +106,10 @@ impl Model {
 
         let largest = |position: usize| {
             let (mut model, mut responses) = (self.clone(), responses.clone());
+            // Its own bound can rest only on those that the analysis finds before it, which leaves out some equals.
+            let mut earlier = responses.clone();
+            let later = outcomes.iter().skip_while(|it| it.task != position);
+            later.for_each(|it| earlier[it.task] = None);
             // In whole microseconds. The first fits, or is below the least budget, and the second does not fit.
             let (mut low, mut high) =
                 (MIN_INTERVAL / 1000 - 1, self.processes[position].budget.div_ceil(1000));
@@ -114,7 +118,7 @@ impl Model {
                 model.processes[position].budget = middle * 1000;
                 let fuel = &mut Fuel(FUEL / 64);
                 responses[position] =
-                    model.outcome(position, &responses, true, fuel).response().filter(|_| {
+                    model.outcome(position, &earlier, true, fuel).response().filter(|_| {
                         self.processes[position].priority > self.processes[missed.task].priority
                     });
                 *if model.outcome(missed.task, &responses, true, fuel).is_met() {

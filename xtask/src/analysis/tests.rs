@@ -261,6 +261,15 @@ fn each_suggested_budget_fits_on_several_cpus() {
 }
 
 #[test]
+fn a_suggested_budget_fits_if_its_process_has_equals() {
+    let task =
+        |(priority, period, cost, deadline)| Task { priority, period, cost, deadline, cpus: 3 };
+    let tasks =
+        [(9, 1384, 379, 1384), (9, 1138, 202, 814), (9, 1405, 181, 1405), (8, 1901, 580, 1087)];
+    assert_eq!(follow_budgets(&ideal(&declare(&tasks.map(task)), 2)), 2);
+}
+
+#[test]
 fn an_order_can_put_the_tasks_above_a_driver() {
     let system = CHAIN.replace("'500us'", "'5ms'").replace("'1ms'", "'1ms'\ndeadline = '12ms'");
     assert_says(&real(&system, 1), &["[process.task] priority = 231"]);
