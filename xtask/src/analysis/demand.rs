@@ -32,6 +32,8 @@ pub enum Gap {
     ThrottledServer(usize),
     PeriodicServer(usize),
     Cycle(usize),
+    /// The first serves from its budget, and the second can call it without limit.
+    Drained(usize, usize),
 }
 
 impl Gap {
@@ -135,6 +137,13 @@ impl<'a> Survey<'a> {
         let process = &self.model.processes[task];
         let (mut service, mut blocking, mut is_uniform) = (0u64, 0u64, true);
         let mut gaps = Vec::from_iter((process.budget == 0).then_some(Gap::Budget(task)));
+        if !process.is_paced && !process.services.is_empty() {
+            let is_unlimited =
+                |it: &Process| it.period == 0 && !it.is_passive && !it.cpus.is_empty();
+            let all = &self.model.processes;
+            let clients = (0..all.len()).filter(|&it| is_unlimited(&all[it])).collect();
+            gaps.extend(self.model.find_client(clients, task).map(|it| Gap::Drained(task, it)));
+        }
         for call in &process.calls {
             let (chain, count) = (self.chains.of(call), call.per_job.unwrap_or(0).into());
             service = service.saturating_add(chain.service.saturating_mul(count));

@@ -115,17 +115,19 @@ impl Model {
         tasks
     }
 
-    /// Whether the calls of some task can reach this process.
-    pub(super) fn is_awaited(&self, server: usize) -> bool {
-        let (mut reached, mut clients) = (vec![false; self.processes.len()], self.tasks());
-        while let Some(client) = clients.pop() {
-            for call in &self.processes[client].calls {
-                if !std::mem::replace(&mut reached[call.server], true) {
-                    clients.push(call.server);
+    /// One of `clients` whose calls can reach `server`, through any chain.
+    pub(super) fn find_client(&self, clients: Vec<usize>, server: usize) -> Option<usize> {
+        let mut origins = vec![None; self.processes.len()];
+        let mut callers = Vec::from_iter(clients.into_iter().map(|client| (client, client)));
+        while let Some((origin, caller)) = callers.pop() {
+            for call in &self.processes[caller].calls {
+                if origins[call.server].is_none() {
+                    origins[call.server] = Some(origin);
+                    callers.push((origin, call.server));
                 }
             }
         }
-        reached[server]
+        origins[server]
     }
 
     /// For each process, the lowest priority among those whose calls can reach it, and the highest at which it

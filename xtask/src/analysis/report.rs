@@ -227,7 +227,8 @@ fn remedy(model: &Model, gap: &Gap) -> String {
     | Gap::Rate(position, _)
     | Gap::ThrottledServer(position)
     | Gap::PeriodicServer(position)
-    | Gap::Cycle(position)) = gap;
+    | Gap::Cycle(position)
+    | Gap::Drained(position, _)) = gap;
     let process = &model.processes[*position];
     let (name, table) = (&process.name, format!("[process.{}]", key(&process.name)));
     let add = |lines: &str| format!("Add to {table}:\n    {lines}");
@@ -236,7 +237,9 @@ fn remedy(model: &Model, gap: &Gap) -> String {
             "`{name}` has none of this machine's CPUs. Change the `cpus` of {table}, or `--smp`."
         ),
         // With a budget it would leave its clients without a bound.
-        Gap::Budget(_) if process.period == 0 && model.is_awaited(*position) => {
+        Gap::Budget(_)
+            if process.period == 0 && model.find_client(model.tasks(), *position).is_some() =>
+        {
             let text = format!(
                 "the server `{name}` can run without limit. Give the tasks priorities above its {}.",
                 process.ceiling
@@ -302,6 +305,12 @@ fn remedy(model: &Model, gap: &Gap) -> String {
         Gap::ThrottledServer(_) | Gap::PeriodicServer(_) => format!(
             "the server `{name}` has a period of its own, so a call may wait for its job or its budget. \
              Remove `period` and `budget` from {table}, and state its `costs`."
+        ),
+        Gap::Drained(_, client) => format!(
+            "`{}` can call `{name}` without limit, and so use up its budget. Move the service to a process of its own. \
+             Or, if `{name}` receives calls only in the jobs of its `Periodic` loop, a{}",
+            model.processes[*client].name,
+            &add("paced = true")[1..]
         ),
         Gap::Cycle(_) => format!(
             "calls can lead from `{name}` back to it. Write `calls_per_job.SERVICE = 0` for those that a server does not make while it serves."

@@ -374,6 +374,21 @@ fn a_bound_that_printing_would_break_says_so() {
 }
 
 #[test]
+fn a_client_without_limit_can_use_up_the_budget_of_a_task_that_serves() {
+    let task = "[process.task]\npriority = 220\nperiod = '4ms'\nbudget = '1ms'\nserves = ['s']";
+    let client = "[process.client]\npriority = 5\ncalls = ['s']";
+    let chain = "[process.front]\npriority = 5\nserves = ['f']\ncosts.f = '1us'\ncalls = ['s']
+                 calls_per_job.s = 1\n[process.client]\npriority = 5\ncalls = ['f']";
+    for callers in [client, chain] {
+        let model = real(&format!("{task}\n{callers}"), 2);
+        assert_says(&model, &["`client` can call `task` without limit", "paced = true"]);
+    }
+    for rest in [format!("paced = true\n{client}"), format!("{client}\ncalls_per_job.s = 0")] {
+        assert!(real(&format!("{task}\n{rest}"), 2).analyze()[0].is_met(), "{rest}");
+    }
+}
+
+#[test]
 fn an_ideal_task_is_a_textbook_task_even_if_it_serves() {
     let serving = PAIR.replace("'4ms'", "'4ms'\nserves = ['s']");
     assert_eq!(responses(&ideal(&serving, 1)), responses(&ideal(PAIR, 1)));
