@@ -87,6 +87,11 @@ impl Listener {
         });
     }
 
+    /// Whether a connection waits to be accepted.
+    pub fn has_connection(&self, set: &SocketSet) -> bool {
+        self.handles().any(|handle| is_ready(set, handle))
+    }
+
     /// Takes the oldest connection whose handshake is done.
     pub fn accept(&mut self, set: &SocketSet) -> Option<SocketHandle> {
         let position = self.handles().position(|handle| is_ready(set, handle))?;
@@ -98,10 +103,9 @@ impl Listener {
         let Some(pipe) = &pipes.to_client else { return false };
         if !self.waiting.is_empty() {
             self.prune(context);
-            if client.has_room()
-                && self.handles().any(|handle| is_ready(&context.set, handle))
-                && pipe.is_empty()
-            {
+            let has_connection = self.has_connection(&context.set);
+            context.lacks_room |= has_connection && !client.has_room();
+            if has_connection && client.has_room() && pipe.is_empty() {
                 pipe.push(0, &[]);
                 pipe.wake();
                 // If the client takes the record but cannot accept, it rings and gets another.

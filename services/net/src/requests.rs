@@ -4,6 +4,7 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use core::ops::RangeInclusive;
 
 use pawl::memory::SharedMemory;
+use pawl::prelude::*;
 use pawl::services::net::sockets::{Kind, Reply, Report, Request, tag, untag};
 use pawl::services::net::{Reader, Writer};
 use pawl::sys::abi::image::PortUse;
@@ -185,25 +186,43 @@ impl Stack {
             .ok_or(Error::Busy)
     }
 
-    /// Returns whether the caller may have another socket. A closed one gives way, unless that would lose
-    /// bytes of a stream of the caller's present run.
+    /// Returns whether the caller may have another socket.
     fn make_room(&mut self, caller: ProcessId) -> bool {
-        let is_own = |socket: &Socket| socket.owner.index() == caller.index();
         if !self.clients[caller.index()].has_room() {
             // The other thread may not have seen the latest closes yet.
-            self.sockets.iter_mut().filter(|socket| is_own(socket)).for_each(Socket::check_client);
-            let may_go = |socket: &Socket| match &socket.role {
-                _ if !is_own(socket) || socket.pipes.to_client.is_some() => false,
-                Role::Stream(stream) if socket.owner == caller => {
-                    stream.has_delivered_all(&socket.pipes, &self.context)
-                }
-                _ => true,
-            };
-            if let Some(position) = self.sockets.iter().position(may_go) {
-                self.remove(position);
-            }
+            let own = self.sockets.iter_mut().filter(|it| it.owner.index() == caller.index());
+            own.for_each(Socket::check_client);
+            self.drop_a_closed_socket(caller);
         }
         self.clients[caller.index()].has_room()
+    }
+
+    /// A client is told of a connection only when it has room, so the room cannot wait for its call.
+    #[cold]
+    pub fn make_room_for_connections(&mut self) {
+        let owners = self.sockets.iter().filter_map(|socket| match &socket.role {
+            Role::Listener(it) if it.has_connection(&self.context.set) => Some(socket.owner),
+            _ => None,
+        });
+        for owner in Vec::from_iter(owners) {
+            if !self.clients[owner.index()].has_room() {
+                self.drop_a_closed_socket(owner);
+            }
+        }
+    }
+
+    /// One gives way, unless that would lose bytes of a stream of the owner's present run.
+    fn drop_a_closed_socket(&mut self, owner: ProcessId) {
+        let may_go = |socket: &Socket| match &socket.role {
+            _ if socket.owner.index() != owner.index() || socket.pipes.to_client.is_some() => false,
+            Role::Stream(stream) if socket.owner == owner => {
+                stream.has_delivered_all(&socket.pipes, &self.context)
+            }
+            _ => true,
+        };
+        if let Some(position) = self.sockets.iter().position(may_go) {
+            self.remove(position);
+        }
     }
 
     fn report(&self) -> Report {

@@ -48,6 +48,8 @@ pub struct Context {
     pub awaits_sending: bool,
     /// Whether `smoltcp` could send all that it wanted to in the previous round.
     pub has_sent_all: bool,
+    /// Whether a connection waits for a client that has all its sockets.
+    pub lacks_room: bool,
     pub dropped: u64,
 }
 

@@ -72,6 +72,7 @@ impl Stack {
             needs_round: false,
             awaits_sending: false,
             has_sent_all: true,
+            lacks_room: false,
             dropped: 0,
         };
         // An id from an earlier run of the service must match no socket of this one.
@@ -231,6 +232,9 @@ impl Stack {
             } else {
                 self.remove(position);
             }
+        }
+        if core::mem::take(&mut self.context.lacks_room) {
+            self.make_room_for_connections();
         }
     }
 

@@ -29,6 +29,7 @@ pub fn run() -> Result<()> {
         silent,
         crowded,
         scribbler,
+        lingering,
     ];
     for part in parts {
         part()?;
@@ -160,5 +161,18 @@ fn scribbler() -> Result<()> {
         }
     }
     println!("after scribbles: {:?}", net::ping(PEER, 5000 * MS).map(drop));
+    Ok(())
+}
+
+/// The server's ends are closed and have delivered all, but their peers do not close.
+fn lingering() -> Result<()> {
+    let (listener, mut clients) = (TcpListener::bind("0.0.0.0:1000")?, Vec::new());
+    let served = (0..6).try_for_each(|_| {
+        clients.push(TcpStream::connect("127.0.0.1:1000")?);
+        listener.accept_timeout(5000 * MS)?.0.write_all(b"hello")?;
+        thread::sleep(10 * MS);
+        Result::<()>::Ok(())
+    });
+    println!("beside closed streams that linger: {served:?}");
     Ok(())
 }
