@@ -111,7 +111,14 @@ impl Stack {
         self.link.wake_driver();
 
         let context = &mut self.context;
-        if context.needs_round || self.link.has_looped_frames() {
+        let has_just_closed = |socket: &Socket| match &socket.role {
+            Role::Stream(stream) => stream.has_just_closed(&context.set),
+            _ => false,
+        };
+        if context.needs_round
+            || self.link.has_looped_frames()
+            || self.sockets.iter().any(has_just_closed)
+        {
             return Next::AtOnce;
         }
         // While the pipe to the card is full, all that is due has to wait for the driver's ring.

@@ -5,7 +5,7 @@ use core::net::SocketAddrV4;
 use pawl::Error;
 use pawl::prelude::*;
 use pawl::services::net::sockets::{SHUT_DOWN, State};
-use smoltcp::iface::SocketHandle;
+use smoltcp::iface::{SocketHandle, SocketSet};
 use smoltcp::socket::tcp::{self, RecvError, SocketBuffer};
 use smoltcp::time::{Duration, Instant};
 
@@ -41,6 +41,8 @@ pub struct Stream {
     unacknowledged: usize,
     /// Whether it has ended, and stays only until its last segment is out.
     is_over: bool,
+    /// Whether `smoltcp`'s socket was open when the stream last looked at it.
+    was_open: bool,
     /// When it is to be parked, once it is in TIME-WAIT.
     park_at: Option<Instant>,
     /// The socket with the bytes that a slow client has yet to read, where no timer reaches it.
@@ -56,6 +58,7 @@ impl Stream {
             give_up: now + PATIENCE,
             unacknowledged: 0,
             is_over: false,
+            was_open: false,
             park_at: None,
             parked: None,
         }
@@ -100,7 +103,14 @@ impl Stream {
             (self.is_over, self.give_up, context.needs_round) =
                 (true, context.now + PATIENCE, true);
         }
+        self.was_open = context.set.get::<tcp::Socket>(self.handle).is_open();
         true
+    }
+
+    /// Whether `smoltcp` has closed the socket since [`work`](Self::work). It does that while it sends, if
+    /// the peer has been silent for too long or the address is lost, and then asks for no further round.
+    pub fn has_just_closed(&self, set: &SocketSet) -> bool {
+        self.was_open && !self.is_over && !set.get::<tcp::Socket>(self.handle).is_open()
     }
 
     fn tell(&mut self, pipes: &Pipes, state: State) {

@@ -232,7 +232,19 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-/// A card on whose network one sound peer lives, which answers ARP and ping. `first` arrives before all else.
+/// What the peer of [`be_sound`] says to a segment. On port 1000 it takes a connection, and then falls silent.
+fn curt_answers(segment: &[u8]) -> Vec<Vec<u8>> {
+    let ports = [segment[2], segment[3], segment[0], segment[1]];
+    let next = u32::from_be_bytes(*segment[4..].first_chunk().expect("a whole header"));
+    let say = |sequence, flags, text| tcp(&ports, sequence, next.wrapping_add(1), flags, text);
+    match (u16::from_be_bytes([segment[2], segment[3]]), segment[13]) {
+        (1000, SYN) => vec![say(0, SYN | ACK, b"")],
+        _ => Vec::new(),
+    }
+}
+
+/// A card on whose network one sound peer lives, which answers ARP, ping and a little TCP. `first` arrives
+/// before all else.
 pub fn be_sound(first: &[Vec<u8>]) -> Result<()> {
     let wakeup = Notification::new()?;
     let to_service = Writer::new(&SharedMemory::open(RECEIVED)?, &wakeup, 1)?;
@@ -249,6 +261,10 @@ pub fn be_sound(first: &[Vec<u8>]) -> Result<()> {
             } else if frame[12..14] == [8, 0] && frame[IP + 9] == ICMP {
                 let reply = [&[0], &frame[PAYLOAD + 1..length]].concat();
                 to_service.push(0, &mend(ip(ICMP, &reply)));
+            } else if frame[12..14] == [8, 0] && frame[IP + 9] == TCP {
+                for answer in curt_answers(&frame[PAYLOAD..length]) {
+                    to_service.push(0, &mend(answer));
+                }
             }
         }
         to_service.wake();

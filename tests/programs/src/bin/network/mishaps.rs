@@ -8,6 +8,7 @@ use pawl::prelude::*;
 use pawl::services::net::sockets::{Kind, Reply, Request, tag};
 use pawl::services::net::{Reader, SERVICE, Writer};
 use pawl::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use pawl::time::Instant;
 use pawl::{Result, thread};
 use pawl_test_programs::*;
 
@@ -30,6 +31,7 @@ pub fn run() -> Result<()> {
         crowded,
         scribbler,
         lingering,
+        vanished_peer,
     ];
     for part in parts {
         part()?;
@@ -174,5 +176,15 @@ fn lingering() -> Result<()> {
         Result::<()>::Ok(())
     });
     println!("beside closed streams that linger: {served:?}");
+    Ok(())
+}
+
+/// Nothing else happens on the network that would make the service look at the stream.
+fn vanished_peer() -> Result<()> {
+    let (stream, began) = (TcpStream::connect((PEER, 1000))?, Instant::now());
+    stream.write_all(b"anybody?")?;
+    stream.set_read_timeout(Some(300_000 * MS))?;
+    let answer = stream.read(&mut [0]);
+    println!("a peer that falls silent: {answer:?} after {} s", began.elapsed().as_secs());
     Ok(())
 }
