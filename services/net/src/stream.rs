@@ -31,7 +31,7 @@ pub fn new_socket() -> tcp::Socket<'static> {
 
 pub struct Stream {
     pub handle: SocketHandle,
-    /// What the client has been told.
+    /// What the client has been told. An accepted stream is open without a word.
     state: State,
     /// The peer, until the machine has an address from which to ask it.
     unasked: Option<SocketAddrV4>,
@@ -53,7 +53,7 @@ impl Stream {
     pub fn accepted(handle: SocketHandle, now: Instant) -> Self {
         Self {
             handle,
-            state: State::Connecting,
+            state: State::Open,
             unasked: None,
             give_up: now + PATIENCE,
             unacknowledged: 0,
@@ -65,7 +65,8 @@ impl Stream {
     }
 
     pub fn connecting(peer: SocketAddrV4, context: &mut Context) -> Self {
-        Self { unasked: Some(peer), ..Self::accepted(context.set.add(new_socket()), context.now) }
+        let stream = Self::accepted(context.set.add(new_socket()), context.now);
+        Self { state: State::Connecting, unasked: Some(peer), ..stream }
     }
 
     /// Whether its peer has every byte that the client has written.
@@ -136,6 +137,8 @@ impl Stream {
             self.unasked = None;
         }
         match socket.state() {
+            // The peer has sent bytes and a reset since the previous round.
+            tcp::State::Closed if socket.can_recv() => Ok(true),
             tcp::State::Closed if self.unasked.is_none() => Err(Error::ConnectionRefused),
             tcp::State::Closed | tcp::State::SynSent | tcp::State::SynReceived => {
                 let is_wanted = pipes.to_client.is_some() && !context.has_reached(self.give_up);

@@ -19,6 +19,7 @@ const ICMP: u8 = 1;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const SYN: u8 = 2;
+const RST: u8 = 4;
 const ACK: u8 = 16;
 
 fn ethernet(kind: u8, payload: &[u8]) -> Vec<u8> {
@@ -233,12 +234,14 @@ pub fn run() -> Result<()> {
 }
 
 /// What the peer of [`be_sound`] says to a segment. On port 1000 it takes a connection, and then falls silent.
+/// On port 1001 it takes one, says "bye" and resets it.
 fn curt_answers(segment: &[u8]) -> Vec<Vec<u8>> {
     let ports = [segment[2], segment[3], segment[0], segment[1]];
     let next = u32::from_be_bytes(*segment[4..].first_chunk().expect("a whole header"));
     let say = |sequence, flags, text| tcp(&ports, sequence, next.wrapping_add(1), flags, text);
     match (u16::from_be_bytes([segment[2], segment[3]]), segment[13]) {
         (1000, SYN) => vec![say(0, SYN | ACK, b"")],
+        (1001, SYN) => vec![say(0, SYN | ACK, b""), say(1, ACK, b"bye"), say(4, RST, b"")],
         _ => Vec::new(),
     }
 }

@@ -32,6 +32,7 @@ pub fn run() -> Result<()> {
         scribbler,
         lingering,
         vanished_peer,
+        curt_peer,
     ];
     for part in parts {
         part()?;
@@ -186,5 +187,12 @@ fn vanished_peer() -> Result<()> {
     stream.set_read_timeout(Some(300_000 * MS))?;
     let answer = stream.read(&mut [0]);
     println!("a peer that falls silent: {answer:?} after {} s", began.elapsed().as_secs());
+    Ok(())
+}
+
+/// The whole connection passes between two rounds of the service.
+fn curt_peer() -> Result<()> {
+    let reads = TcpStream::connect((PEER, 1001)).map(|it| [(); 2].map(|()| it.read(&mut [0; 9])));
+    println!("a peer that resets at once: {reads:?}");
     Ok(())
 }
