@@ -129,6 +129,14 @@ impl Datagrams {
         (!is_free).then_some(self.receiver)
     }
 
+    /// Empties the pipe from the client, and returns how many datagrams have not been sent.
+    pub fn count_unsent(&self, pipes: &Pipes, set: &SocketSet) -> u64 {
+        // No more fit in the runtime's pipes, and a client may still be writing.
+        const MOST: usize = 4096;
+        let queued = core::iter::from_fn(|| pipes.from_client.as_ref()?.pop(&mut []));
+        queued.take(MOST).count() as u64 + u64::from(self.held_for(set).is_some())
+    }
+
     /// Returns whether anything remains to be sent.
     #[inline]
     fn send(

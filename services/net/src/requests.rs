@@ -165,7 +165,7 @@ impl Stack {
             if self.sockets[position].pipes.to_client.is_some() {
                 return Err(Error::Busy);
             }
-            self.remove(position);
+            self.give_way(position);
         }
         Ok(address)
     }
@@ -221,7 +221,7 @@ impl Stack {
             _ => true,
         };
         if let Some(position) = self.sockets.iter().position(may_go) {
-            self.remove(position);
+            self.give_way(position);
         }
     }
 

@@ -82,7 +82,9 @@ impl Socket {
     /// Prepares the segments that tell its peers of its end. A peer that only listens would wait for ever.
     pub fn take_leave(&self, context: &mut Context) {
         match &self.role {
-            Role::Datagrams(_) => {}
+            Role::Datagrams(datagrams) => {
+                context.dropped += datagrams.count_unsent(&self.pipes, &context.set)
+            }
             Role::Listener(listener) => listener
                 .handles()
                 .for_each(|handle| context.set.get_mut::<tcp::Socket>(handle).abort()),

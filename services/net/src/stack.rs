@@ -18,6 +18,8 @@ use crate::socket::{Context, Role, Socket};
 
 /// The most frames that one round takes from the card. It bounds how long a caller waits for the lock.
 pub const BATCH: usize = 16;
+/// The most datagrams that a socket sends when it gives way. It bounds how long the lock is held for that.
+const LAST_DATAGRAMS: usize = 64;
 /// The event of a pipe that has news, or of a socket that has been opened.
 pub const ATTENTION: u64 = 1;
 
@@ -243,6 +245,21 @@ impl Stack {
         if core::mem::take(&mut self.context.lacks_room) {
             self.make_room_for_connections();
         }
+    }
+
+    /// Drops a closed socket early. If its client is above the service, no round may have seen its
+    /// datagrams yet, so those that can go at once are sent first.
+    pub fn give_way(&mut self, position: usize) {
+        for _ in 0..LAST_DATAGRAMS {
+            let socket = &mut self.sockets[position];
+            if !matches!(socket.role, Role::Datagrams(_))
+                || !socket.work(&mut self.context, &self.clients[socket.owner.index()])
+            {
+                break;
+            }
+            self.send();
+        }
+        self.remove(position);
     }
 
     /// Drops a socket. That closes its pipes, which wakes its client.

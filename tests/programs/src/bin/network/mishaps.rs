@@ -33,6 +33,7 @@ pub fn run() -> Result<()> {
         lingering,
         vanished_peer,
         curt_peer,
+        brief_senders,
     ];
     for part in parts {
         part()?;
@@ -194,5 +195,22 @@ fn vanished_peer() -> Result<()> {
 fn curt_peer() -> Result<()> {
     let reads = TcpStream::connect((PEER, 1001)).map(|it| [(); 2].map(|()| it.read(&mut [0; 9])));
     println!("a peer that resets at once: {reads:?}");
+    Ok(())
+}
+
+/// Each socket has to give way before the service has had a round.
+fn brief_senders() -> Result<()> {
+    net::ping(Ipv4Addr::LOCALHOST, 5000 * MS)?;
+    let [own, chosen] = [(1000, 0), (0, 1000)].map(|(from, to)| {
+        let receiver = UdpSocket::bind(("0.0.0.0", to))?;
+        let to = (Ipv4Addr::LOCALHOST, receiver.local_addr()?.port());
+        for _ in 0..20 {
+            let sender = UdpSocket::bind(("0.0.0.0", from))?;
+            (0..2).try_for_each(|_| sender.send_to(b"", to).map(drop))?;
+        }
+        receiver.set_read_timeout(Some(100 * MS))?;
+        Result::<_>::Ok(core::iter::from_fn(|| receiver.recv(&mut []).ok()).count())
+    });
+    println!("of 40 datagrams from sockets that close at once: {own:?}, {chosen:?}");
     Ok(())
 }
