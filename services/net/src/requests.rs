@@ -90,6 +90,7 @@ impl Stack {
         let (protocol, local) = match kind {
             Kind::Ping => (Protocol::Ping, chosen(self)?),
             Kind::Udp(address) if untag(address).port() == 0 => {
+                self.check_address(untag(address))?;
                 (Protocol::ChosenUdp, chosen(self)?)
             }
             Kind::Udp(address) => (Protocol::Udp, self.claim(owner, PortUse::Udp, untag(address))?),
@@ -137,6 +138,16 @@ impl Stack {
         Ok((Role::Stream(Stream::accepted(handle, self.context.now)), local, peer))
     }
 
+    fn check_address(&self, address: SocketAddrV4) -> Result<()> {
+        // The socket is reachable from the whole network, which one on 127.0.0.1 would not expect.
+        let configured =
+            if let Setting::Static(it) = self.setting { Some(it.own.address()) } else { None };
+        if ![Some(*NOWHERE.ip()), self.own_address(), configured].contains(&Some(*address.ip())) {
+            return Err(Error::Unreachable);
+        }
+        Ok(())
+    }
+
     /// Checks that the caller may bind to `address`, and takes its port from a socket that has been closed.
     fn claim(
         &mut self,
@@ -145,12 +156,7 @@ impl Stack {
         address: SocketAddrV4,
     ) -> Result<SocketAddrV4> {
         self.require(caller, usage, address.port())?;
-        // The socket is reachable from the whole network, which one on 127.0.0.1 would not expect.
-        let configured =
-            if let Setting::Static(it) = self.setting { Some(it.own.address()) } else { None };
-        if ![Some(*NOWHERE.ip()), self.own_address(), configured].contains(&Some(*address.ip())) {
-            return Err(Error::Unreachable);
-        }
+        self.check_address(address)?;
         let is_rival = |socket: &Socket| match &socket.role {
             Role::Listener(_) => usage == PortUse::Tcp,
             Role::Datagrams(datagrams) => {

@@ -1,8 +1,8 @@
 //! UDP.
 
-use core::net::{SocketAddr, SocketAddrV4};
+use core::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use core::sync::atomic::Ordering::SeqCst;
-use core::sync::atomic::{AtomicU16, AtomicU64};
+use core::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use super::ToSocketAddr;
 use super::socket::{self, Socket, common_methods};
@@ -16,6 +16,8 @@ pub struct UdpSocket {
     socket: Socket,
     /// The tag of the address from [`connect`](Self::connect), or 0.
     peer: AtomicU64,
+    /// The machine's address when it was last asked for, or 0.
+    own: AtomicU32,
     /// If the service has chosen the socket's port: the latest port that it has allowed it to reach.
     allowed: Option<AtomicU16>,
 }
@@ -35,6 +37,7 @@ impl UdpSocket {
         Ok(Self {
             socket: Socket::open(Kind::Udp(tag(address)))?,
             peer: AtomicU64::new(0),
+            own: AtomicU32::new(0),
             allowed,
         })
     }
@@ -51,10 +54,29 @@ impl UdpSocket {
     /// Waits for a datagram, and returns its length and sender. Bytes that do not fit are lost.
     #[inline]
     pub fn recv_from(&self, buffer: &mut [u8]) -> Result<(usize, SocketAddr)> {
-        let is_wanted = |sender| [0, tag(sender)].contains(&self.peer.load(SeqCst));
+        let is_wanted = |sender| {
+            let peer = self.peer.load(SeqCst);
+            [0, tag(sender)].contains(&peer) || self.is_loopback_of(untag(peer), sender)
+        };
         self.socket
             .receive_datagram(buffer, is_wanted)
             .map(|(length, sender)| (length, sender.into()))
+    }
+
+    /// What is sent to `127.0.0.1` is answered from the machine's own address.
+    #[cold]
+    fn is_loopback_of(&self, peer: SocketAddrV4, sender: SocketAddrV4) -> bool {
+        if !peer.ip().is_loopback() || peer.port() != sender.port() || sender.ip().is_unspecified()
+        {
+            return false;
+        }
+        let is_own = || *sender.ip() == Ipv4Addr::from_bits(self.own.load(SeqCst));
+        if !is_own()
+            && let Some((own, _)) = super::status().ok().and_then(|status| status.address)
+        {
+            self.own.store(own.to_bits(), SeqCst);
+        }
+        is_own()
     }
 
     /// Chooses the receiver for [`send`](Self::send), and ignores all other senders from now on.

@@ -34,6 +34,7 @@ pub fn run() -> Result<()> {
         vanished_peer,
         curt_peer,
         brief_senders,
+        connected_to_itself,
     ];
     for part in parts {
         part()?;
@@ -212,5 +213,17 @@ fn brief_senders() -> Result<()> {
         Result::<_>::Ok(core::iter::from_fn(|| receiver.recv(&mut []).ok()).count())
     });
     println!("of 40 datagrams from sockets that close at once: {own:?}, {chosen:?}");
+    Ok(())
+}
+
+fn connected_to_itself() -> Result<()> {
+    let (server, client) = (UdpSocket::bind("0.0.0.0:1000")?, UdpSocket::bind("0.0.0.0:0")?);
+    client.connect("127.0.0.1:1000")?;
+    client.set_read_timeout(Some(5000 * MS))?;
+    client.send(b"")?;
+    server.send_to(b"answer", server.recv_from(&mut [])?.1)?;
+    println!("an answer from 127.0.0.1: {:?}", client.recv(&mut [0; 9]));
+    let binds = ["127.0.0.1:0", "10.0.2.99:0", "10.0.2.15:0"].map(|it| UdpSocket::bind(it).err());
+    println!("port 0 of other addresses: {binds:?}");
     Ok(())
 }
