@@ -35,8 +35,8 @@ pub enum Protocol {
 pub struct Datagrams {
     pub handle: SocketHandle,
     pub protocol: Protocol,
-    /// When the datagram that `smoltcp` holds is given up.
-    give_up: Instant,
+    /// When `smoltcp` was given the datagram that it holds.
+    pub queued_at: Instant,
     /// Where that datagram goes.
     receiver: Ipv4Addr,
     scratch: Box<[u8; LARGEST]>,
@@ -64,7 +64,7 @@ impl Datagrams {
         Self {
             handle: add(set, protocol, port),
             protocol,
-            give_up: Instant::ZERO,
+            queued_at: Instant::ZERO,
             receiver: Ipv4Addr::UNSPECIFIED,
             scratch: Box::new([0; _]),
         }
@@ -149,7 +149,7 @@ impl Datagrams {
     ) -> bool {
         let Some(address) = context.address else { return pipe.available() > 0 };
         if self.held_for(&context.set).is_some() {
-            if !context.has_reached(self.give_up) {
+            if !context.has_reached(self.queued_at + PATIENCE) {
                 context.awaits_sending = true;
                 return true;
             }
@@ -164,7 +164,7 @@ impl Datagrams {
             self.protocol != Protocol::ChosenUdp || client.may(PortUse::Connect, to.port());
         let way = address.route(*to.ip()).filter(|_| is_allowed);
         if way.is_some_and(|way| self.queue(&mut context.set, port, (way, to.port()), length)) {
-            self.give_up = context.now + PATIENCE;
+            self.queued_at = context.now;
         } else {
             context.dropped += 1;
         }

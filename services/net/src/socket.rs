@@ -1,6 +1,9 @@
 //! A client's socket.
 
+use core::net::Ipv4Addr;
+
 use pawl::ProcessId;
+use pawl::prelude::*;
 use pawl::services::net::{Reader, Writer};
 use smoltcp::iface::{Interface, SocketSet};
 use smoltcp::socket::tcp;
@@ -50,10 +53,19 @@ pub struct Context {
     pub has_sent_all: bool,
     /// Whether a connection waits for a client that has all its sockets.
     pub lacks_room: bool,
+    /// Until when `smoltcp` sends no further ARP request.
+    pub next_turn: Instant,
+    /// The peers of the handshakes that have begun before that time, and since the previous round.
+    pub newcomers: Vec<Ipv4Addr>,
     pub dropped: u64,
 }
 
 impl Context {
+    /// Takes note that a handshake with `peer` begins.
+    pub fn greet(&mut self, peer: Ipv4Addr) {
+        self.newcomers.extend((self.now < self.next_turn).then_some(peer));
+    }
+
     /// Whether `deadline` has come. If not, there will be a round when it does.
     pub fn has_reached(&mut self, deadline: Instant) -> bool {
         if deadline > self.now {

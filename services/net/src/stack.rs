@@ -75,6 +75,8 @@ impl Stack {
             awaits_sending: false,
             has_sent_all: true,
             lacks_room: false,
+            next_turn: Instant::ZERO,
+            newcomers: Vec::new(),
             dropped: 0,
         };
         // An id from an earlier run of the service must match no socket of this one.
@@ -109,6 +111,8 @@ impl Stack {
         self.send();
         if self.link.out.sought.is_some() {
             self.seek_neighbours();
+        } else if self.context.now < self.context.next_turn {
+            self.seek_newcomers();
         }
         self.link.wake_driver();
 
@@ -163,6 +167,10 @@ impl Stack {
         });
         let is_admitted = is_repeated || listener.admit(port, context);
         context.dropped += u64::from(!is_admitted);
+        if is_admitted && !is_repeated {
+            let IpAddress::Ipv4(address) = peer.addr;
+            context.greet(address);
+        }
         is_admitted
     }
 
@@ -299,6 +307,31 @@ impl Stack {
                     out.seek(neighbour);
                 }
             }
+        }
+        out.sought = None;
+        self.context.next_turn = self.context.now + smoltcp::time::Duration::from_secs(1);
+        self.context.newcomers.clear();
+    }
+
+    /// Asks for the peers that have turned up since the latest turn, so that they need not wait for the next.
+    #[cold]
+    fn seek_newcomers(&mut self) {
+        let (context, out) = (&mut self.context, &mut self.link.out);
+        for socket in &self.sockets {
+            if let Role::Datagrams(datagrams) = &socket.role
+                && context.has_sent_all
+                && datagrams.queued_at == context.now
+                && let Some(peer) = datagrams.held_for(&context.set)
+            {
+                context.newcomers.push(peer);
+            }
+        }
+        while let Some(peer) = context.newcomers.pop() {
+            context
+                .address
+                .and_then(|it| it.next_hop(peer))
+                .into_iter()
+                .for_each(|it| out.seek(it));
         }
         out.sought = None;
     }

@@ -125,17 +125,19 @@ impl Stream {
         if self.state != State::Connecting {
             return Ok(true);
         }
-        let socket = context.set.get_mut::<tcp::Socket>(self.handle);
         if let (Some(peer), Some(address)) = (self.unasked, context.address) {
             let way = address
                 .route(*peer.ip())
                 .filter(|&way| is_unicast(way))
                 .ok_or(Error::Unreachable)?;
+            context.greet(way);
+            let socket = context.set.get_mut::<tcp::Socket>(self.handle);
             socket
                 .connect(context.interface.context(), (way, peer.port()), port)
                 .map_err(|_| Error::Unreachable)?;
             self.unasked = None;
         }
+        let socket = context.set.get::<tcp::Socket>(self.handle);
         match socket.state() {
             // The peer has sent bytes and a reset since the previous round.
             tcp::State::Closed if socket.can_recv() => Ok(true),

@@ -35,6 +35,7 @@ pub fn run() -> Result<()> {
         curt_peer,
         brief_senders,
         connected_to_itself,
+        second_neighbour,
     ];
     for part in parts {
         part()?;
@@ -225,5 +226,17 @@ fn connected_to_itself() -> Result<()> {
     println!("an answer from 127.0.0.1: {:?}", client.recv(&mut [0; 9]));
     let binds = ["127.0.0.1:0", "10.0.2.99:0", "10.0.2.15:0"].map(|it| UdpSocket::bind(it).err());
     println!("port 0 of other addresses: {binds:?}");
+    Ok(())
+}
+
+/// Each pause makes the service forget its neighbours.
+fn second_neighbour() -> Result<()> {
+    thread::sleep(70_000 * MS);
+    net::ping(PEER, 5000 * MS)?;
+    let ping = net::ping(Ipv4Addr::LOCALHOST, 100 * MS).map(drop);
+    thread::sleep(70_000 * MS);
+    net::ping(PEER, 5000 * MS)?;
+    let stream = TcpStream::connect_timeout("127.0.0.1:1001", 100 * MS).err();
+    println!("just after another neighbour was sought: {ping:?}, {stream:?}");
     Ok(())
 }
