@@ -11,8 +11,10 @@ use pawl::services::net::{MAX_FRAME, RECEIVED, Reader, TO_SEND, Writer};
 use smoltcp::phy::{self, Device, DeviceCapabilities, Medium, TxToken};
 use smoltcp::time::Instant;
 
-/// The most frames that wait on their way from the machine to itself.
+/// No pass begins while this many frames wait on their way from the machine to itself.
 const MAX_LOOPED: usize = 64;
+/// How many answers may be kept between two passes, of those that find no room.
+const SPARE: usize = 16;
 
 // Offsets in a frame.
 const KIND: usize = 12;
@@ -49,10 +51,12 @@ pub struct Output {
     to_card: Writer,
     frame: Box<[u8; MAX_FRAME]>,
     looped: VecDeque<Vec<u8>>,
+    /// The frames that have found the pipe to the card full, oldest first.
+    overflow: VecDeque<Vec<u8>>,
+    /// How many more frames may be kept although their queue is full.
+    spare: usize,
     /// The machine's own addresses. A frame for them never reaches the card.
     pub own: ([u8; 6], Ipv4Addr),
-    /// Whether a frame has had to wait for room. The driver rings when it has made some.
-    pub is_blocked: bool,
     /// The target of an ARP request that has been sent.
     pub sought: Option<Ipv4Addr>,
     /// Frames and bytes.
@@ -65,8 +69,9 @@ impl Link {
             to_card: Writer::new(&SharedMemory::open(TO_SEND)?, wakeup, bits)?,
             frame: Box::new([0; _]),
             looped: VecDeque::new(),
+            overflow: VecDeque::new(),
+            spare: SPARE,
             own: ([0; 6], Ipv4Addr::UNSPECIFIED),
-            is_blocked: false,
             sought: None,
             sent: (0, 0),
         };
@@ -123,6 +128,34 @@ impl Output {
             .is_some_and(|it| it.is_loopback() || it == self.own.1 && !it.is_unspecified())
     }
 
+    /// Returns whether the sockets may each send a frame. If not, the driver rings when it has made room, or
+    /// looped frames wait for the next round.
+    ///
+    /// `smoltcp` begins each pass with the same socket. If a pass ended where the room does, that socket
+    /// could keep a slow card to itself. So a pass is always whole, and the next waits until its frames are out.
+    #[inline]
+    pub fn may_begin_pass(&mut self) -> bool {
+        while let Some(frame) = self.overflow.pop_front_if(|frame| self.to_card.push(0, frame)) {
+            self.sent = (self.sent.0 + 1, self.sent.1 + frame.len() as u64);
+        }
+        let may_begin = self.overflow.is_empty() && self.looped.len() < MAX_LOOPED;
+        if may_begin {
+            self.spare = SPARE;
+        }
+        may_begin
+    }
+
+    /// Keeps the frame that is being sent for a later round, unless too many answers wait already.
+    #[cold]
+    fn keep(&mut self, length: usize, is_for_self: bool) {
+        if !is_for_self || self.looped.len() >= MAX_LOOPED {
+            let Some(spare) = self.spare.checked_sub(1) else { return };
+            self.spare = spare;
+        }
+        let queue = if is_for_self { &mut self.looped } else { &mut self.overflow };
+        queue.push_back(self.frame[..length].to_vec());
+    }
+
     /// Sends an ARP request.
     pub fn seek(&mut self, target: Ipv4Addr) {
         let (card, address) = (self.own.0, self.own.1.octets());
@@ -137,16 +170,15 @@ impl Device for Link {
     type RxToken<'a> = Received<'a>;
     type TxToken<'a> = &'a mut Output;
 
-    /// An answer that finds no room is dropped. Otherwise a card that cannot send would receive nothing.
+    /// An answer may find no room, and is then dropped. Otherwise a card that cannot send would receive nothing.
     fn receive(&mut self, _: Instant) -> Option<(Received<'_>, &mut Output)> {
         Some((Received(&self.frame[..self.length.take()?]), &mut self.out))
     }
 
+    /// A frame of a pass is never dropped, and leaves the room for answers as it was.
     fn transmit(&mut self, _: Instant) -> Option<&mut Output> {
-        let has_room =
-            self.out.to_card.has_room_for(MAX_FRAME) && self.out.looped.len() < MAX_LOOPED;
-        self.out.is_blocked |= !has_room;
-        has_room.then_some(&mut self.out)
+        self.out.spare = SPARE + 1;
+        Some(&mut self.out)
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -173,10 +205,10 @@ impl TxToken for &mut Output {
             self.sought = address_at(frame, ARP_TARGET);
             is_for_self |= self.sought == Some(self.own.1);
         }
-        if is_for_self {
-            self.looped.extend((self.looped.len() < MAX_LOOPED).then(|| frame.to_vec()));
-        } else if self.to_card.push(0, frame) {
+        if !is_for_self && self.overflow.is_empty() && self.to_card.push(0, frame) {
             self.sent = (self.sent.0 + 1, self.sent.1 + length as u64);
+        } else {
+            self.keep(length, is_for_self);
         }
         result
     }

@@ -51,6 +51,8 @@ pub struct Context {
     pub awaits_sending: bool,
     /// Whether `smoltcp` could send all that it wanted to in the previous round.
     pub has_sent_all: bool,
+    /// How often each socket has had its turn to send a frame.
+    pub passes: u64,
     /// Whether a connection waits for a client that has all its sockets.
     pub lacks_room: bool,
     /// Until when `smoltcp` sends no further ARP request.

@@ -74,6 +74,7 @@ impl Stack {
             needs_round: false,
             awaits_sending: false,
             has_sent_all: true,
+            passes: 0,
             lacks_room: false,
             next_turn: Instant::ZERO,
             newcomers: Vec::new(),
@@ -339,14 +340,14 @@ impl Stack {
     /// Each pass sends at most one frame of each socket, so they share the card evenly.
     fn send(&mut self) {
         let (context, link) = (&mut self.context, &mut self.link);
-        link.out.is_blocked = false;
-        let mut has_sent = false;
-        while context.interface.poll_egress(context.now, link, &mut context.set)
-            == PollResult::SocketStateChanged
-        {
-            has_sent = true;
+        let (had_sent_all, mut has_sent) = (core::mem::take(&mut context.has_sent_all), false);
+        while !context.has_sent_all && link.out.may_begin_pass() {
+            context.passes += 1;
+            context.has_sent_all =
+                context.interface.poll_egress(context.now, link, &mut context.set)
+                    == PollResult::None;
+            has_sent |= !context.has_sent_all;
         }
-        let had_sent_all = core::mem::replace(&mut context.has_sent_all, !link.out.is_blocked);
         context.needs_round |=
             context.awaits_sending && (has_sent || context.has_sent_all && !had_sent_all);
     }

@@ -39,8 +39,8 @@ pub struct Stream {
     give_up: Instant,
     /// The bytes that waited for the peer's acknowledgement in the previous round.
     unacknowledged: usize,
-    /// Whether it has ended, and stays only until its last segment is out.
-    is_over: bool,
+    /// The count of passes at which it has ended. It stays only for the next, which sends its last segment.
+    ended_at: Option<u64>,
     /// Whether `smoltcp`'s socket was open when the stream last looked at it.
     was_open: bool,
     /// When it is to be parked, once it is in TIME-WAIT.
@@ -57,7 +57,7 @@ impl Stream {
             unasked: None,
             give_up: now + PATIENCE,
             unacknowledged: 0,
-            is_over: false,
+            ended_at: None,
             was_open: false,
             park_at: None,
             parked: None,
@@ -84,9 +84,9 @@ impl Stream {
 
     #[inline(never)]
     pub fn work(&mut self, pipes: &Pipes, port: u16, context: &mut Context) -> bool {
-        if self.is_over {
+        if let Some(passes) = self.ended_at {
             context.awaits_sending = true;
-            return !context.has_sent_all && !context.has_reached(self.give_up);
+            return context.passes == passes && !context.has_reached(self.give_up);
         }
         let outcome =
             self.connect(pipes, port, context).and_then(|is_connected| match is_connected {
@@ -101,8 +101,8 @@ impl Stream {
             context.set.get_mut::<tcp::Socket>(self.handle).abort();
         }
         if outcome != Ok(true) {
-            (self.is_over, self.give_up, context.needs_round) =
-                (true, context.now + PATIENCE, true);
+            (self.ended_at, self.give_up, context.needs_round) =
+                (Some(context.passes), context.now + PATIENCE, true);
         }
         self.was_open = context.set.get::<tcp::Socket>(self.handle).is_open();
         true
@@ -111,7 +111,7 @@ impl Stream {
     /// Whether `smoltcp` has closed the socket since [`work`](Self::work). It does that while it sends, if
     /// the peer has been silent for too long or the address is lost, and then asks for no further round.
     pub fn has_just_closed(&self, set: &SocketSet) -> bool {
-        self.was_open && !self.is_over && !set.get::<tcp::Socket>(self.handle).is_open()
+        self.was_open && self.ended_at.is_none() && !set.get::<tcp::Socket>(self.handle).is_open()
     }
 
     fn tell(&mut self, pipes: &Pipes, state: State) {

@@ -7,7 +7,7 @@ use pawl::ipc::Notification;
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
 use pawl::services::net::{MAX_FRAME, RECEIVED, Reader, TO_SEND, Writer, card_note};
-use pawl::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use pawl::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use pawl::{Result, net, thread};
 use pawl_test_programs::*;
 
@@ -233,6 +233,9 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
+/// Makes the card of [`be_sound`] take a millisecond for each frame that it sends.
+pub static IS_SLOW: AtomicBool = AtomicBool::new(false);
+
 /// What the peer of [`be_sound`] says to a segment. On port 1000 it takes a connection, and then falls silent.
 /// On port 1001 it takes one, says "bye" and resets it.
 fn curt_answers(segment: &[u8]) -> Vec<Vec<u8>> {
@@ -268,6 +271,11 @@ pub fn be_sound(first: &[Vec<u8>]) -> Result<()> {
                 for answer in curt_answers(&frame[PAYLOAD..length]) {
                     to_service.push(0, &mend(answer));
                 }
+            }
+            if IS_SLOW.load(SeqCst) {
+                to_service.wake();
+                from_service.wake();
+                thread::sleep(MS);
             }
         }
         to_service.wake();

@@ -36,6 +36,7 @@ pub fn run() -> Result<()> {
         brief_senders,
         connected_to_itself,
         second_neighbour,
+        slow_card,
     ];
     for part in parts {
         part()?;
@@ -238,5 +239,31 @@ fn second_neighbour() -> Result<()> {
     net::ping(PEER, 5000 * MS)?;
     let stream = TcpStream::connect_timeout("127.0.0.1:1001", 100 * MS).err();
     println!("just after another neighbour was sought: {ping:?}, {stream:?}");
+    Ok(())
+}
+
+/// The older sockets offer more than the card can send.
+fn slow_card() -> Result<()> {
+    let greedy = [UdpSocket::bind("0.0.0.0:1000")?, UdpSocket::bind("0.0.0.0:0")?];
+    let (listener, is_done) = (TcpListener::bind("0.0.0.0:1000")?, &AtomicBool::new(false));
+    net::ping(PEER, 5000 * MS)?;
+    card::IS_SLOW.store(true, SeqCst);
+    let outcomes = thread::scope(|scope| {
+        for socket in &greedy {
+            scope.spawn(move || {
+                while !is_done.load(SeqCst) && socket.send_to(&[0; 1400], (PEER, 1000)).is_ok() {}
+            });
+        }
+        thread::sleep(200 * MS);
+        let ping = net::ping(PEER, 500 * MS).map(drop);
+        let stream = TcpStream::connect_timeout("127.0.0.1:1000", 500 * MS)
+            .and_then(|_| listener.accept_timeout(500 * MS).map(drop));
+        thread::sleep(500 * MS);
+        let sockets = net::status().map(|status| status.sockets);
+        is_done.store(true, SeqCst);
+        (ping, stream, sockets)
+    });
+    card::IS_SLOW.store(false, SeqCst);
+    println!("beside senders that fill a slow card: {outcomes:?}");
     Ok(())
 }
