@@ -10,6 +10,7 @@ use pawl::prelude::*;
 use pawl::services::net::{MAX_FRAME, RECEIVED, Reader, TO_SEND, Writer};
 use smoltcp::phy::{self, Device, DeviceCapabilities, Medium, TxToken};
 use smoltcp::time::Instant;
+use smoltcp::wire::{DHCP_CLIENT_PORT, ETHERNET_HEADER_LEN, IpProtocol, Ipv4Packet, UdpPacket};
 
 /// No pass begins while this many frames wait on their way from the machine to itself.
 const MAX_LOOPED: usize = 64;
@@ -33,6 +34,16 @@ fn is_arp(frame: &[u8]) -> bool {
 #[inline]
 fn address_at(frame: &[u8], offset: usize) -> Option<Ipv4Addr> {
     frame.get(offset..)?.first_chunk().copied().map(Ipv4Addr::from)
+}
+
+#[cold]
+fn is_for_dhcp_client(frame: &[u8]) -> bool {
+    let packet = frame.get(ETHERNET_HEADER_LEN..).and_then(|it| Ipv4Packet::new_checked(it).ok());
+    packet.is_some_and(|packet| {
+        packet.next_header() == IpProtocol::Udp
+            && UdpPacket::new_checked(packet.payload())
+                .is_ok_and(|it| it.dst_port() == DHCP_CLIENT_PORT)
+    })
 }
 
 pub struct Link {
@@ -103,7 +114,7 @@ impl Link {
             }
             None => self.from_card.pop(&mut *self.frame).map(|(_, length)| {
                 self.received = (self.received.0 + 1, self.received.1 + length as u64);
-                if self.out.claims_to_be_own(&self.frame[..length]) { 0 } else { length }
+                if self.out.has_false_sender(&self.frame[..length]) { 0 } else { length }
             }),
         };
         Some(&self.frame[..self.length?])
@@ -120,12 +131,16 @@ impl Link {
 }
 
 impl Output {
-    /// Whether a frame from the card names the machine itself as its sender. An echo of it would go round
-    /// for ever, and as ARP it would lead the machine's own traffic out to the network.
+    /// Whether a frame from the card names a sender that cannot have sent it.
     #[inline]
-    fn claims_to_be_own(&self, frame: &[u8]) -> bool {
-        address_at(frame, if is_arp(frame) { ARP_SENDER } else { IP_SENDER })
-            .is_some_and(|it| it.is_loopback() || it == self.own.1 && !it.is_unspecified())
+    fn has_false_sender(&self, frame: &[u8]) -> bool {
+        match address_at(frame, if is_arp(frame) { ARP_SENDER } else { IP_SENDER }) {
+            // `smoltcp` would take a lease from that address, and panic when it asks there for a renewal.
+            Some(Ipv4Addr::UNSPECIFIED) => is_for_dhcp_client(frame),
+            // An echo of the machine's own frame would go round for ever, and as ARP it would lead the
+            // machine's own traffic out to the network.
+            sender => sender.is_some_and(|it| it.is_loopback() || it == self.own.1),
+        }
     }
 
     /// Returns whether the sockets may each send a frame. If not, the driver rings when it has made room, or

@@ -195,6 +195,16 @@ pub fn run() -> Result<()> {
         to_service.push(0, &frame);
         to_service.wake();
     };
+    // For longer than a lease, the DHCP server's answers come from 0.0.0.0.
+    for _ in 0..50 {
+        while let Some((_, length)) = from_service.pop(&mut frame) {
+            if let Some(mut reply) = answer(&frame[..length], &mut random) {
+                reply[IP + 12..][..4].fill(0);
+                send(mend(reply));
+            }
+        }
+        thread::sleep(100 * MS);
+    }
     // Returns whether the service has echoed the text "alive".
     let mut converse = |random: &mut Random, is_damaging: bool| {
         let mut is_alive = false;
