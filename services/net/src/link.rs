@@ -153,6 +153,10 @@ impl Output {
         while let Some(frame) = self.overflow.pop_front_if(|frame| self.to_card.push(0, frame)) {
             self.sent = (self.sent.0 + 1, self.sent.1 + frame.len() as u64);
         }
+        // Without a driver nothing makes room, and the machine must still reach itself.
+        if !self.overflow.is_empty() && !self.to_card.has_reader() {
+            self.overflow.clear();
+        }
         let may_begin = self.overflow.is_empty() && self.looped.len() < MAX_LOOPED;
         if may_begin {
             self.spare = SPARE;

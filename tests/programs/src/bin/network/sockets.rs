@@ -14,6 +14,7 @@ pub fn run() -> Result<()> {
     datagrams()?;
     streams()?;
     neighbours()?;
+    driverless()?;
     restart()?;
     idleness();
     Ok(())
@@ -149,6 +150,16 @@ fn neighbours() -> Result<()> {
     wait_until(|| find_process("glutton").1.memory_used == 0);
     println!("beside it 40 connections, and after its end it holds nothing");
     Ok(())
+}
+
+/// Sends more than the pipe to the card holds.
+fn driverless() -> Result<()> {
+    let (supervisor, socket) = (Supervisor::open()?, UdpSocket::bind("0.0.0.0:1000")?);
+    supervisor.stop("virtio-net")?;
+    socket.set_write_timeout(Some(100 * MS))?;
+    _ = (0..200).try_for_each(|_| socket.send_to(&[0; 1400], "10.0.2.255:9").map(drop));
+    println!("without the driver: {:?}", net::ping(Ipv4Addr::LOCALHOST, 5000 * MS).map(drop));
+    supervisor.start("virtio-net")
 }
 
 fn restart() -> Result<()> {
