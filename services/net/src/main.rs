@@ -16,6 +16,7 @@ mod client;
 mod datagram;
 mod link;
 mod listener;
+mod neighbours;
 mod requests;
 mod socket;
 mod stack;
@@ -32,6 +33,7 @@ use pawl::process::Termination;
 use pawl::services::net::SERVICE;
 use pawl::services::net::sockets::{Reply, Request};
 use pawl::sync::Mutex;
+use pawl::sys::abi::Handle;
 use pawl::sys::abi::image::Manifest;
 use pawl::{Error, Priority, Result, env, log, process, system, thread};
 use stack::{ATTENTION, Next, Stack};
@@ -45,7 +47,7 @@ fn main() -> Result<()> {
         manifest.processes.leak().iter().map(|it| Client::new(&it.grants)).collect();
     let setting =
         Setting::parse(env::setting("address").as_deref(), env::setting("gateway").as_deref());
-    let setting = match setting.and_then(|setting| check_memory(&clients).map(|()| setting)) {
+    let setting = match setting.and_then(|setting| check_room(&clients).map(|()| setting)) {
         Ok(setting) => setting,
         // A restart would mend nothing.
         Err(cause) => {
@@ -86,8 +88,17 @@ fn serve(stack: &Mutex<Stack>, wakeup: &Notification) -> Result<Infallible> {
 }
 
 /// With room for every client's limit at once, no client can use up what another needs.
-fn check_memory(clients: &[Client]) -> Result<(), String> {
+fn check_room(clients: &[Client]) -> Result<(), String> {
     const OWN: u64 = 2 << 20;
+    /// Each takes two handles, and the service needs a few of its own.
+    const MOST_SOCKETS: usize = Handle::LIMIT / 2 - 48;
+    let sockets: usize = clients.iter().map(|client| client.limit).sum();
+    if sockets > MOST_SOCKETS {
+        return Err(format!(
+            "its clients may have {sockets} sockets in all, and the most is {MOST_SOCKETS}; \
+             lower their `sockets` in system.toml"
+        ));
+    }
     let needed = OWN + clients.iter().map(Client::most_memory).sum::<u64>();
     if needed <= process::info().memory_quota {
         return Ok(());

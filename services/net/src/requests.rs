@@ -5,7 +5,7 @@ use core::ops::RangeInclusive;
 
 use pawl::memory::SharedMemory;
 use pawl::prelude::*;
-use pawl::services::net::sockets::{Kind, Reply, Report, Request, tag, untag};
+use pawl::services::net::sockets::{Kind, PIPE_SIZE, Reply, Report, Request, tag, untag};
 use pawl::services::net::{Reader, Writer};
 use pawl::sys::abi::image::PortUse;
 use pawl::{Error, ProcessId, Result};
@@ -30,6 +30,9 @@ impl Stack {
             Request::Open { kind, incoming } => self.open(kind, &incoming, caller),
             Request::Attach { socket, outgoing } => {
                 let pipe = Reader::new(&outgoing, self.wakeup, ATTENTION)?;
+                if pipe.size() > PIPE_SIZE {
+                    return Err(Error::InvalidArgument);
+                }
                 // A stream that has failed meanwhile is gone, and has left the cause in its other pipe.
                 if let Some(socket) =
                     self.sockets.iter_mut().find(|it| (it.id, it.owner) == (socket, caller))
@@ -65,8 +68,8 @@ impl Stack {
         let id = self.next_id;
         self.next_id += 1;
         let pipe = Writer::new(incoming, self.wakeup, event_of(id))?;
-        // Otherwise nothing would ever ring to say that the socket is closed.
-        if !pipe.has_reader() {
+        // Without a reader, nothing would ever ring to say that the socket is closed.
+        if !pipe.has_reader() || pipe.size() > PIPE_SIZE {
             return Err(Error::InvalidArgument);
         }
         let (role, local, peer) = self.new_role(kind, owner)?;

@@ -7,13 +7,11 @@ use core::sync::atomic::{AtomicBool, AtomicU64};
 use super::MAX_DATAGRAM;
 use crate::ipc::{Client, Notification};
 use crate::memory::SharedMemory;
-use crate::services::net::sockets::{Kind, Reply, Request, State, tag, untag};
+use crate::services::net::sockets::{Kind, PIPE_SIZE, Reply, Request, State, tag, untag};
 use crate::services::net::{Reader, SERVICE, Writer};
 use crate::sync::{Arc, Mutex};
 use crate::time::{Duration, Instant, nanos};
 use crate::{Error, Result, missing};
-
-const PIPE_SIZE: usize = 32 << 10;
 
 type Service = Client<Request, Result<Reply>>;
 

@@ -168,6 +168,12 @@ fn scribbler() -> Result<()> {
         }
     }
     println!("after scribbles: {:?}", net::ping(PEER, 5000 * MS).map(drop));
+
+    let (incoming, outgoing) = (SharedMemory::new(64 << 10)?, SharedMemory::new(64 << 10)?);
+    let _reader = Reader::new(&incoming, &wakeup, 1)?;
+    let requests =
+        [Request::Open { kind: Kind::Ping, incoming }, Request::Attach { socket: 0, outgoing }];
+    println!("oversized pipes: {:?}", requests.map(|it| service.call(&it).flatten().err()));
     Ok(())
 }
 

@@ -117,6 +117,11 @@ impl Writer {
         End::new(memory, 0, wakeup, bits).map(Self)
     }
 
+    /// The bytes of its memory.
+    pub fn size(&self) -> usize {
+        self.0.pages.size
+    }
+
     /// The free bytes. If they are fewer than `wanted`, the reader is asked to ring once they are `enough`.
     #[inline]
     fn room(&self, wanted: usize, enough: usize) -> usize {
@@ -198,6 +203,11 @@ impl Reader {
     /// writer closes. Fails with `Busy` if this end is open already.
     pub fn new(memory: &SharedMemory, wakeup: &Notification, bits: u64) -> Result<Self> {
         End::new(memory, 1, wakeup, bits).map(Self)
+    }
+
+    /// The bytes of its memory.
+    pub fn size(&self) -> usize {
+        self.0.pages.size
     }
 
     /// The bytes that can be read. If there are none, the writer is asked to ring.

@@ -15,6 +15,9 @@ use core::net::{Ipv4Addr, SocketAddrV4};
 use crate::Error;
 use crate::memory::SharedMemory;
 
+/// The memory of the largest pipe. The service refuses a larger one, since it pays for the page tables.
+pub const PIPE_SIZE: usize = 32 << 10;
+
 /// The note by which a client ends its half of a stream.
 pub const SHUT_DOWN: u64 = 1;
 
