@@ -1,6 +1,6 @@
 //! What one call costs: the time in its server, in the servers that that calls, and behind their lower clients.
 
-use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use pawl_abi::CpuSet;
 
@@ -38,6 +38,9 @@ impl Chain {
         self.is_uniform &= other.is_uniform && other.cpus == self.cpus;
         (self.cpus, self.ceiling) = (self.cpus | other.cpus, self.ceiling.max(other.ceiling));
         for (own, others) in [(&mut self.gaps, &other.gaps), (&mut self.stalls, &other.stalls)] {
+            if others.is_empty() {
+                continue;
+            }
             own.extend(others.iter().cloned());
             own.sort();
             own.dedup();
@@ -51,42 +54,57 @@ pub struct Chains<'a> {
     model: &'a Model,
     inherited: &'a [(u8, u8)],
     priority: u8,
-    /// By server and service. An entry is `None` while it is being worked out.
-    known: BTreeMap<(usize, &'a str), Option<Chain>>,
+    /// The entry of each process's first service in the next two lists.
+    first_entries: Vec<usize>,
+    /// The results of [`unblocked`](Self::unblocked). While one is being worked out, it is that of a cycle.
+    unblocked: Vec<Option<Rc<Chain>>>,
     /// The results of [`of`](Self::of), since many processes make the same call.
-    blocked: BTreeMap<(usize, &'a str), Chain>,
+    blocked: Vec<Option<Rc<Chain>>>,
 }
 
 impl<'a> Chains<'a> {
     pub fn new(model: &'a Model, inherited: &'a [(u8, u8)], priority: u8) -> Self {
-        Self { model, inherited, priority, known: BTreeMap::new(), blocked: BTreeMap::new() }
+        let (mut first_entries, mut count) = (Vec::with_capacity(model.processes.len()), 0);
+        for process in &model.processes {
+            first_entries.push(count);
+            count += process.services.len();
+        }
+        let (unblocked, blocked) = (vec![None; count], vec![None; count]);
+        Self { model, inherited, priority, first_entries, unblocked, blocked }
     }
 
     /// One such call. A server has one thread, so at most one lower call is ahead of it.
-    pub fn of(&mut self, call: &'a Call) -> Chain {
-        if let Some(chain) = self.blocked.get(&(call.server, &*call.service)) {
+    pub fn of(&mut self, call: &Call) -> Rc<Chain> {
+        let entry = self.first_entries[call.server] + call.index;
+        if let Some(chain) = &self.blocked[entry] {
             return chain.clone();
         }
         let (server, mut chain) =
-            (&self.model.processes[call.server], self.unblocked(call.server, &call.service));
+            (&self.model.processes[call.server], self.unblocked(call.server, call.index));
         if self.inherited[call.server].0 < self.priority {
-            let mut longest = 0;
-            for service in
-                server.services.keys().filter(|&it| !server.serves_apart || *it == call.service)
-            {
-                let ahead = self.unblocked(call.server, service);
+            let (chain, mut longest) = (Rc::make_mut(&mut chain), 0);
+            let services = if server.serves_apart {
+                call.index..call.index + 1
+            } else {
+                0..server.services.len()
+            };
+            for index in services {
+                let ahead = self.unblocked(call.server, index);
                 longest = longest.max(ahead.total());
                 chain.absorb(&ahead);
             }
             chain.blocking = chain.blocking.saturating_add(longest);
         }
-        self.blocked.insert((call.server, &call.service), chain.clone());
-        chain
+        self.blocked[entry].insert(chain).clone()
     }
 
     /// A call that its server receives at once.
-    fn unblocked(&mut self, position: usize, service: &'a str) -> Chain {
-        let server = &self.model.processes[position];
+    fn unblocked(&mut self, position: usize, index: usize) -> Rc<Chain> {
+        let (server, entry) =
+            (&self.model.processes[position], self.first_entries[position] + index);
+        if let Some(chain) = &self.unblocked[entry] {
+            return chain.clone();
+        }
         let mut chain = Chain {
             cpus: server.cpus,
             servers: 1 << position,
@@ -94,20 +112,19 @@ impl<'a> Chains<'a> {
             ceiling: server.ceiling,
             ..Chain::default()
         };
-        match self.known.get(&(position, service)) {
-            Some(Some(known)) => return known.clone(),
-            Some(None) => return Chain { gaps: vec![Gap::Cycle(position)], ..chain },
-            None => self.known.insert((position, service), None),
-        };
+        if !server.calls.is_empty() {
+            let cycle = Chain { gaps: vec![Gap::Cycle(position)], ..chain.clone() };
+            self.unblocked[entry] = Some(Rc::new(cycle));
+        }
         chain.service = self.model.costs.map_or(0, |costs| costs.call);
         if server.budget != 0 {
             // Its budget bounds what it takes from others, but not how long its clients wait.
             chain.stalls.push(Gap::ThrottledServer(position));
             chain.ceiling = 0;
         } else {
-            match server.services[service] {
-                Some(cost) => chain.service = chain.service.saturating_add(cost),
-                None => chain.gaps.push(Gap::Cost(position, service.into())),
+            match &server.services[index] {
+                (_, Some(cost)) => chain.service = chain.service.saturating_add(*cost),
+                (service, None) => chain.gaps.push(Gap::Cost(position, service.clone())),
             }
             chain.gaps.extend((server.period != 0).then_some(Gap::PeriodicServer(position)));
             chain.stalls.extend(server.cpus.is_empty().then_some(Gap::NoCpu(position)));
@@ -122,7 +139,6 @@ impl<'a> Chains<'a> {
                 chain.absorb(&inner);
             }
         }
-        self.known.insert((position, service), Some(chain.clone()));
-        chain
+        self.unblocked[entry].insert(Rc::new(chain)).clone()
     }
 }

@@ -21,7 +21,7 @@ pub enum Order {
 
 impl Model {
     fn meets_all(&self) -> bool {
-        self.analyze_with(FUEL / 4, true).iter().all(Outcome::is_met)
+        self.analyze_with(FUEL / 4, true).all(|outcome| outcome.is_met())
     }
 
     fn set_priority(&mut self, task: usize, priority: u8) {

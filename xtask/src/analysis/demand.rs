@@ -152,7 +152,7 @@ impl<'a> Survey<'a> {
             self.cpus = self.cpus | chain.cpus;
             self.servers |= chain.servers;
             gaps.extend(call.per_job.is_none().then(|| Gap::Count(task, call.service.clone())));
-            gaps.extend(chain.gaps.into_iter().chain(chain.stalls));
+            gaps.extend(chain.gaps.iter().chain(&chain.stalls).cloned());
         }
         self.gaps.extend(gaps.into_iter().map(|gap| (CpuSet::ALL, gap)));
         let own = [
@@ -331,9 +331,13 @@ impl<'a> Survey<'a> {
                 (None, _) if chain.ceiling < self.priority => continue,
                 (None, _) => Some(Gap::Period(position)),
             };
+            if let Some(gap) = gap {
+                self.gaps.push((place.1, gap));
+            }
             // A process without a budget has to get one before its calls matter.
-            let of_chain = chain.gaps.into_iter().filter(|_| arrivals.is_some());
-            self.gaps.extend(gap.into_iter().chain(of_chain).map(|gap| (place.1, gap)));
+            if arrivals.is_some() && !chain.gaps.is_empty() {
+                self.gaps.extend(chain.gaps.iter().map(|gap| (place.1, gap.clone())));
+            }
         }
     }
 

@@ -55,21 +55,21 @@ impl Outcome {
 impl Model {
     /// The outcome of each periodic process, the highest first.
     pub fn analyze(&self) -> Vec<Outcome> {
-        self.analyze_with(FUEL, false)
+        self.analyze_with(FUEL, false).collect()
     }
 
     /// With `stops_at_deadlines`, a task that misses its deadline gets no bound.
-    fn analyze_with(&self, fuel: u64, stops_at_deadlines: bool) -> Vec<Outcome> {
+    fn analyze_with(&self, fuel: u64, stops_at_deadlines: bool) -> impl Iterator<Item = Outcome> {
         let (tasks, mut responses) = (self.tasks(), vec![None; self.processes.len()]);
         // The higher tasks need little, and leave the rest of their shares to the lower ones.
-        let (share, fuel) = (fuel / tasks.len().max(1) as u64, &mut Fuel(0));
-        let analyze = |&task: &usize| {
+        let (share, mut fuel) = (fuel / tasks.len().max(1) as u64, Fuel(0));
+        let analyze = move |task: usize| {
             fuel.0 += share;
-            let outcome = self.outcome(task, &responses, stops_at_deadlines, fuel);
+            let outcome = self.outcome(task, &responses, stops_at_deadlines, &mut fuel);
             responses[task] = outcome.response();
             outcome
         };
-        tasks.iter().map(analyze).collect()
+        tasks.into_iter().map(analyze)
     }
 
     /// `responses` has the bounds of the processes that are known so far.

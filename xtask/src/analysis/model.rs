@@ -37,8 +37,8 @@ pub(super) struct Process {
     pub is_paced: bool,
     /// Whether it runs only for its calls and interrupts.
     pub is_passive: bool,
-    /// The cost of one call to each of its services, if that is stated.
-    pub services: BTreeMap<String, Option<u64>>,
+    /// Its services, each with the cost of one call if that is stated.
+    pub services: Vec<(String, Option<u64>)>,
     /// Whether each service has a thread of its own, so that a call to one holds up no other.
     pub serves_apart: bool,
     /// Those that it may make after its start.
@@ -55,6 +55,8 @@ pub(super) struct Call {
     pub service: String,
     /// The position of its server.
     pub server: usize,
+    /// The position of the service among its server's.
+    pub index: usize,
     pub per_job: Option<u32>,
 }
 
@@ -86,7 +88,8 @@ impl Model {
         let mut servers = BTreeMap::new();
         for (position, Timed { process, .. }) in declared.iter().enumerate() {
             let served = process.grants.iter().filter(|grant| matches!(grant, Grant::Serve(_)));
-            servers.extend(served.map(|grant| (grant.name(), position)));
+            let names = served.map(Grant::name).zip(0..);
+            servers.extend(names.map(|(name, index)| (name, (position, index))));
         }
         let watched = declared.iter().filter(|it| it.process.watchdog().is_some()).count();
         let describe = |declared: &Timed| {
@@ -156,7 +159,7 @@ impl Model {
 }
 
 impl Process {
-    fn new(declared: &Timed, online: CpuSet, servers: &BTreeMap<&str, usize>) -> Self {
+    fn new(declared: &Timed, online: CpuSet, servers: &BTreeMap<&str, (usize, usize)>) -> Self {
         let Timed { process, costs, calls_per_job, interrupt_rates, .. } = declared;
         let cpus = process.cpus & online;
         let named = |is_wanted: fn(&&Grant) -> bool| {
@@ -168,9 +171,11 @@ impl Process {
         }
         // Without a console the kernel prints, in the writer's own time.
         let call = |name: &str| {
+            let &(server, index) = servers.get(name)?;
             Some(Call {
                 service: name.into(),
-                server: *servers.get(name)?,
+                server,
+                index,
                 per_job: calls_per_job.get(name).copied(),
             })
         };

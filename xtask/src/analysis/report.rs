@@ -244,7 +244,7 @@ fn remedy(model: &Model, gap: &Gap) -> String {
                 "the server `{name}` can run without limit. Give the tasks priorities above its {}.",
                 process.ceiling
             );
-            match process.services.keys().next().filter(|_| !process.is_stock) {
+            match process.services.iter().map(|it| &it.0).next().filter(|_| !process.is_stock) {
                 Some(service) => format!(
                     "{text} Or, if it runs only for its calls and interrupts, a{}",
                     &add(&format!("costs.{} = \"TIME\"", key(service)))[1..]
@@ -267,7 +267,8 @@ fn remedy(model: &Model, gap: &Gap) -> String {
             let mut text = format!("`{name}` has no budget. {lines}");
             if let Some(service) = process
                 .services
-                .keys()
+                .iter()
+                .map(|it| &it.0)
                 .chain(process.interrupts.iter().map(|it| &it.name))
                 .next()
                 .filter(|_| process.period == 0)

@@ -43,11 +43,9 @@ pub fn describe(process: &mut Process, declared: &Timed, watched: usize, costs: 
             process.chore =
                 Some(Chore { priority, cost: costs.of(CONSOLE_CHORE), period: 1_000_000 });
             process.interrupts.iter_mut().for_each(|interrupt| interrupt.cost = Some(0));
-            process
-                .services
-                .entry(CONSOLE.into())
-                .or_default()
-                .get_or_insert(costs.of(CONSOLE_CALL));
+            for (_, cost) in process.services.iter_mut().filter(|it| it.0 == CONSOLE) {
+                cost.get_or_insert(costs.of(CONSOLE_CALL));
+            }
             process.serves_apart = true;
         }
         "watchdog" => {

@@ -186,6 +186,10 @@ fn check_claim<'a, 'g>(
     grant: &Grant,
     mut rivals: impl Iterator<Item = (&'a str, &'g [Grant<'g>])>,
 ) -> Check<'a> {
+    // Most grants of a large system are these, which any number of processes may have.
+    if matches!(grant, Grant::Call(_) | Grant::Region { .. }) {
+        return Ok(());
+    }
     match rivals.find(|(_, grants)| grants.iter().any(|other| conflict(grant, other))) {
         Some((rival, _)) => Err(Problem::ClaimedBy(rival)),
         None => Ok(()),
