@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use pawl_abi::board::Device;
 use pawl_abi::image::Grant;
 use pawl_abi::{CpuSet, Delivery};
 
@@ -100,6 +101,13 @@ impl Model {
                 }
                 Some(_) => {}
                 None => process.idealize(),
+            }
+            // A PC's clock is granted without its interrupt line.
+            if costs.is_some_and(|costs| costs.arch.is_pc())
+                && declared.process.grants.contains(&Grant::Device(Device::Rtc))
+                && !declared.interrupt_rates.contains_key(Device::Rtc.name())
+            {
+                process.interrupts.retain(|interrupt| interrupt.name != Device::Rtc.name());
             }
             process.calls.retain(|call| call.per_job != Some(0));
             process.interrupts.retain(|interrupt| interrupt.rate != Some(0));

@@ -27,7 +27,8 @@ pub fn describe(process: &mut Process, declared: &Timed, watched: usize, costs: 
     };
     set_rate(CONSOLE, (CONSOLE_RATE, 0));
     set_rate("card", CARD_RATE);
-    // The driver uses only one of its two grants, and the watchdog no interrupt.
+    // The driver uses only one of its two grants, and the watchdog and the clock no interrupt.
+    set_rate("rtc", (0, 0));
     set_rate("transitional-card", (0, 0));
     set_rate("timer", (0, 0));
 

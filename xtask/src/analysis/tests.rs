@@ -433,6 +433,20 @@ fn nothing_is_guessed() {
 }
 
 #[test]
+fn the_clocks_interrupt_counts_where_it_is_granted() {
+    let task = "[process.task]\npriority = 220\nperiod = '1ms'\nbudget = '100us'";
+    let on = |arch, text: &str| {
+        Model::new(&load(text).unwrap(), 1, Some(Costs::new(arch, 1, None).unwrap()))
+    };
+    let own = format!("{task}\n[process.alarm]\npriority = 10\ndevices = ['rtc']");
+    assert!(on(Arch::X86_64, &own).analyze()[0].is_met());
+    assert_says(&on(Arch::Riscv64, &own), &["interrupt_rates.rtc = NUMBER"]);
+    let stated = on(Arch::Riscv64, &format!("{own}\ninterrupt_rates.rtc = 1"));
+    let stock = on(Arch::Riscv64, &format!("stock = ['clock']\n{task}"));
+    assert!(responses(&stated)[0].unwrap() > responses(&stock)[0].unwrap());
+}
+
+#[test]
 fn timing_keys_are_checked() {
     for (keys, cause) in [
         ("deadline = '1ms'", "give the process a `period`"),

@@ -33,7 +33,7 @@ pub fn interrupt_sources<'a>(process: &image::Process<'a>) -> BTreeMap<&'a str, 
         Grant::Interrupt { name, route, .. } | Grant::Pci { name, route, .. } => {
             Some((name, route))
         }
-        Grant::Device(Device::Console) => Some((grant.name(), Route::DEFAULT)),
+        Grant::Device(Device::Console | Device::Rtc) => Some((grant.name(), Route::DEFAULT)),
         _ => None,
     };
     process.grants.iter().filter_map(source).collect()
@@ -96,13 +96,18 @@ impl System {
                 Vec::from_iter(named(|it| matches!(it, Grant::Serve(_))).chain(sources.clone()));
             let called = Vec::from_iter(named(|it| matches!(it, Grant::Call(_))).chain([CONSOLE]));
             let tables: [(&str, Vec<&Name>, _, &str); 3] = [
-                ("costs", keys.costs.keys().collect(), served, "`serves`, `interrupts` or `pci`"),
+                (
+                    "costs",
+                    keys.costs.keys().collect(),
+                    served,
+                    "`serves`, `interrupts`, `devices` or `pci`",
+                ),
                 ("calls_per_job", keys.calls_per_job.keys().collect(), called, "`calls`"),
                 (
                     "interrupt_rates",
                     keys.interrupt_rates.keys().collect(),
                     sources,
-                    "`interrupts` or `pci`",
+                    "`interrupts`, `devices` or `pci`",
                 ),
             ];
             for (key, entries, known, among) in tables {
