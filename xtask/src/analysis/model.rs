@@ -22,6 +22,7 @@ pub struct Model {
 pub(super) struct Process {
     pub name: String,
     pub is_stock: bool,
+    pub starts_at_boot: bool,
     pub priority: u8,
     pub ceiling: u8,
     pub has_ceiling: bool,
@@ -203,6 +204,7 @@ impl Process {
         Self {
             name: process.name.into(),
             is_stock: declared.is_stock,
+            starts_at_boot: process.autostart,
             priority: process.priority.get(),
             ceiling: process.ceiling.get(),
             has_ceiling: declared.has_ceiling,

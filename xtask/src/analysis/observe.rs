@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Model, Outcome};
+use crate::testing::find_crashes;
 
 /// One process's figures. Times are nanoseconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,8 +17,13 @@ pub(super) struct Observed {
     pub unfinished: u64,
 }
 
-/// The figures of each periodic process.
-pub struct Observations(BTreeMap<String, Observed>);
+/// What a run has shown.
+pub struct Observations {
+    /// The figures of each periodic process.
+    figures: BTreeMap<String, Observed>,
+    /// The first process that has crashed, if any has.
+    pub crashed: Option<String>,
+}
 
 impl Observations {
     /// Reads the guest's output. The kernel's report comes last, so a process cannot forge it.
@@ -39,14 +45,15 @@ impl Observations {
                 },
             ))
         };
-        Self(output.lines().filter_map(parse).collect())
+        let crashed = find_crashes(output.as_bytes()).into_iter().next().map(|it| it.process);
+        Self { figures: output.lines().filter_map(parse).collect(), crashed }
     }
 
     pub(super) fn of(&self, model: &Model, outcome: &Outcome) -> Option<Observed> {
-        self.0.get(&model.processes[outcome.task].name).copied()
+        self.figures.get(&model.processes[outcome.task].name).copied()
     }
 
-    /// A task that had the time for a job, and has finished none. Perhaps it has crashed.
+    /// A task that starts at boot and had the time for a job, but has finished none.
     pub fn idle_task<'a>(
         &self,
         model: &'a Model,
@@ -54,7 +61,9 @@ impl Observations {
         time: Duration,
     ) -> Option<&'a str> {
         let is_idle = |outcome: &&Outcome| {
-            u128::from(model.processes[outcome.task].period) * 3 < time.as_nanos()
+            let process = &model.processes[outcome.task];
+            process.starts_at_boot
+                && u128::from(process.period) * 3 < time.as_nanos()
                 && self.of(model, outcome).is_some_and(|seen| seen.jobs == 0)
         };
         outcomes.iter().find(is_idle).map(|outcome| &*model.processes[outcome.task].name)

@@ -75,6 +75,9 @@ impl Args {
             "not every deadline is sure to be met"
         );
         let Some((seen, time)) = observations.zip(self.observe) else { return Ok(()) };
+        if let Some(name) = &seen.crashed {
+            bail!("`{name}` has crashed, so the figures are not those of a working system");
+        }
         ensure!(seen.are_in_time(&model, &outcomes), "a job has missed its deadline");
         match seen.idle_task(&model, &outcomes, time.0) {
             Some(name) => bail!("`{name}` has finished no job, so the run says nothing of it"),

@@ -10,6 +10,7 @@ mod runner;
 mod suite;
 mod talk;
 
+pub use crash::find as find_crashes;
 pub use fixture::{Case, load};
 pub use pool::Prepared;
 pub use report::{Outcome, Report, Verdict};

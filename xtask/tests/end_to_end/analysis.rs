@@ -26,6 +26,8 @@ pub struct Set {
     margin: u64,
     /// When the first jobs are released, which is after all processes have started.
     start: u64,
+    /// Those of its tasks, in the order in which they were added.
+    periods: Vec<u64>,
 }
 
 impl Set {
@@ -36,7 +38,7 @@ impl Set {
         let text = format!(
             "stock = ['supervisor', 'console']\ninstruction_time = '{instruction_time}ns'\n"
         );
-        Self { text, cpus, margin, start }
+        Self { text, cpus, margin, start, periods: Vec::new() }
     }
 
     /// `calls` has a server's number and a count.
@@ -67,6 +69,7 @@ impl Set {
         arguments: &str,
         calls: &[(u64, u64)],
     ) {
+        self.periods.push(period);
         let keys = format!("period = '{period}ns'\nbudget = '{budget}ns'\n{keys}");
         self.add(
             name,
@@ -177,6 +180,15 @@ impl Set {
         );
     }
 
+    /// Whether an independent task's job of this length ends so shortly before a higher release that the time which
+    /// is allowed for the kernel and the console carries it past that. Its bound must then include that job too.
+    fn just_escapes_a_release(&self, task: usize, response: u64) -> bool {
+        let higher = &self.periods[..task];
+        let jobs = 1 + higher.iter().map(|&period| response.div_ceil(period)).sum::<u64>();
+        let allowance = jobs * (self.margin + 4 * US) + response / 100;
+        higher.iter().any(|&period| response.next_multiple_of(period) < response + allowance)
+    }
+
     fn analyze(&self, options: &[&str]) -> Ran {
         let (mut xtask, folder) =
             xtask(&["analyze", "--system=set.toml", &format!("--smp={}", self.cpus)]);
@@ -241,7 +253,9 @@ fn no_job_outlasts_its_bound() {
         let pairs = set.observe(&[]);
         let ratios = Vec::from_iter(pairs.iter().map(|&(bound, seen)| bound as f64 / seen as f64));
         println!("seed {seed} kind {kind} cpus {}: bound / observed {ratios:.3?}", set.cpus);
-        assert!(kind != 0 || ratios.iter().all(|&ratio| ratio <= 1.1), "{}", set.text);
+        let is_tight =
+            |task| ratios[task] <= 1.1 || set.just_escapes_a_release(task, pairs[task].1);
+        assert!(kind != 0 || (0..pairs.len()).all(is_tight), "{}", set.text);
         bounded += pairs.len();
     }
     assert_ne!(bounded, 0);
@@ -283,9 +297,19 @@ fn a_first_job_has_a_whole_budget_after_any_start_up() {
 #[test]
 fn a_run_in_which_a_task_has_crashed_fails() {
     let mut set = Set::new(1);
-    set.add_task("nobody", 220, (10 * MS, MS), "", "", &[]);
-    set.analyze(&["--observe=0.1"])
-        .expect(1, &["no role is named", "`nobody` has finished no job"]);
+    set.add_task("task-0", 220, (10 * MS, MS), "", "panics-after=2", &[]);
+    set.analyze(&["--observe=0.1"]).expect(1, &["it has done its jobs", "`task-0` has crashed"]);
+}
+
+#[test]
+fn a_run_fails_if_a_task_that_starts_at_boot_has_no_job() {
+    for (autostart, status, verdict) in
+        [(true, 1, "`task-0` has finished no job"), (false, 0, "Every deadline is met")]
+    {
+        let (mut set, keys) = (Set::new(1), format!("autostart = {autostart}"));
+        set.add_task("task-0", 220, (10 * MS, MS), &keys, &format!("offset={}", 900 * MS), &[]);
+        set.analyze(&["--observe=0.1"]).expect(status, &[verdict]);
+    }
 }
 
 #[test]

@@ -90,7 +90,9 @@ fn task() -> Result<()> {
         number("writes").map(|_| Output::open()).transpose()?,
         &mut Random(work.as_nanos() as u64),
     );
+    let mut jobs = 0..number("panics-after").unwrap_or(u64::MAX);
     periodically(|_| {
+        jobs.next().expect("it has done its jobs");
         let began = used();
         for server in &servers {
             work_until(began + random.micros(1 + work.as_micros() as u64 / 2));
