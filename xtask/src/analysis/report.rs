@@ -154,7 +154,7 @@ fn surprises(model: &Model, outcomes: &[Outcome], observations: &Observations) -
                 if seen.unfinished > seen.response { "was unfinished after" } else { "took" };
             format!(
                 "a job {what} {}, which is above its bound: check what system.toml says of each process, and the \
-                 assumptions in the manual",
+                 assumptions in the manual. A device that QEMU runs in the host's time can take any guest time",
                 short(seen.longest())
             )
         } else if seen.jobs == 0 {

@@ -155,6 +155,19 @@ fn the_tutorial_passes_in_a_new_project() {
         system = system.replace(table, &change.trim().replace("\n+", "\n"));
     }
     project.write("system.toml", &system);
-    project.cargo("xtask analyze").expect(0, &["Every deadline is met on 4 CPUs"]);
-    project.cargo("xtask analyze --smp 1 --observe 1 -- -device edu").expect(0, &["EXECUTION"]);
+    let (_, table) = tutorial.split_once("```text\nTASK").unwrap();
+    let table = table.split_once("```").unwrap().0;
+    project.cargo("xtask analyze").expect(0, &[table, "Every deadline is met on 4 CPUs"]);
+
+    // The device works in the host's time, so only the execution repeats.
+    let jobs = r#"
+        smp = 1
+        icount = true
+        qemu = ["-device", "edu"]
+        step = [
+            { expect = 'app: exited with code 0$' },
+            { send = "jobs\n", expect = '^app jobs 4 missed \d+ execution \d\d?(\.\d+)?us budget 20000us ' },
+        ]"#;
+    project.write("tests/fixtures/jobs.toml", jobs);
+    project.cargo("xtask test jobs").expect(0, &["1 passed"]);
 }
