@@ -401,6 +401,14 @@ fn a_written_ceiling_moves_with_a_suggested_priority() {
 }
 
 #[test]
+fn the_manuals_example_is_what_is_printed() {
+    let system = include_str!("../../../tests/systems/robot.toml");
+    let model = real(&system.replace("crate = \"../programs\"", ""), 1);
+    let (_, example) = include_str!("../../../docs/analysis.md").split_once("```text\n").unwrap();
+    assert_says(&model, &[example.split_once("```").unwrap().0]);
+}
+
+#[test]
 fn nothing_is_guessed() {
     for (line, remedy) in [
         ("budget = '1ms'", "[process.task]:\n    budget = "),
