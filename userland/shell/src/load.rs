@@ -18,6 +18,8 @@ impl Loads {
         let builder = Builder::new().name("load").stack_size(8 << 10);
         let thread = builder.affinity(CpuSet::only(cpu)).priority(priority).spawn(|| {
             while !STOP.load(SeqCst) {
+                // Under QEMU's icount the hint gives the other CPUs their turn. It is slow to emulate, so it is rare.
+                (0..200).for_each(|round| _ = hint::black_box(round));
                 hint::spin_loop();
             }
         })?;
