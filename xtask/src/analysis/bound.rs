@@ -96,6 +96,8 @@ pub struct Problem {
     pub loads: Vec<Load>,
     /// How many CPUs the loads must fill at once to hold the task up.
     pub width: u64,
+    /// Whether a job that outlasts its period can make the next one take longer.
+    pub has_backlog: bool,
 }
 
 fn sum(times: impl Iterator<Item = u64>) -> u64 {
@@ -152,7 +154,7 @@ impl Problem {
             if end - release > worst.response {
                 worst = Bound { response: end - release, job, is_rough: false };
             }
-            if end - release <= self.period {
+            if end - release <= self.period || !self.has_backlog {
                 break;
             }
         }

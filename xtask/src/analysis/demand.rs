@@ -114,14 +114,20 @@ pub fn problems(
         gaps.dedup();
         // If its parts have different CPUs, any one of the loads may be enough to hold it up.
         let width = if is_uniform { cpus.len() as u64 } else { 1 };
-        let loads = survey
+        let loads: Vec<_> = survey
             .loads
             .iter()
             .filter(|it| meets(&it.0))
             .map(|it| it.1.spread_over(width))
             .collect();
+        // A `Periodic` loop skips the releases that a late job has missed. So that job delays the next only through
+        // what it has held up, which takes an equal priority or a server.
+        let is_apart = process.calls.is_empty()
+            && process.services.is_empty()
+            && loads.iter().all(|load| load.priority > process.ceiling.into());
+        let has_backlog = !(model.costs.is_some() && process.is_paced && is_apart);
         if gaps.is_empty() {
-            Ok(Problem { own, period: process.period, loads, width })
+            Ok(Problem { own, period: process.period, loads, width, has_backlog })
         } else {
             Err(gaps)
         }

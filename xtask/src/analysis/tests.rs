@@ -172,7 +172,7 @@ fn a_bound_on_several_cpus_is_the_least_that_the_recurrence_has() {
         };
         let loads = Vec::from_iter((0..2 * width).map(load));
         let own = [(bound::Cause::OwnJob, random.u64(1..100)); 4];
-        let problem = Problem { own, period: 3000, loads, width };
+        let problem = Problem { own, period: 3000, loads, width, has_backlog: true };
         let next = |&window: &u64| {
             let delay = problem.interference(window).map(|it| it.1).sum::<u64>() / width;
             Some(problem.own_time() + delay).filter(|&next| next > window && window <= 3000)
@@ -398,6 +398,19 @@ fn an_ideal_task_is_a_textbook_task_even_if_it_serves() {
 fn a_written_ceiling_moves_with_a_suggested_priority() {
     let system = PAIR.replace("priority = 210", "priority = 210\nceiling = 212\npaced = true");
     assert_says(&real(&system, 1), &["[process.low] priority = 220, ceiling = 220"]);
+}
+
+#[test]
+fn skipped_releases_leave_no_backlog() {
+    let system = |paced| {
+        format!(
+            "[process.a]\npriority = 220\nperiod = '70ms'\nbudget = '26ms'\npaced = true
+            [process.b]\npriority = 210\nperiod = '100ms'\nbudget = '62ms'\npaced = {paced}"
+        )
+    };
+    // The first job takes 114 ms, and the fifth in a row 118 ms.
+    let models = [real(&system(true), 1), real(&system(false), 1), ideal(&system(true), 1)];
+    assert_eq!(models.map(|model| responses(&model)[1].unwrap() / MS), [114, 118, 118]);
 }
 
 #[test]
