@@ -253,8 +253,13 @@ fn no_job_outlasts_its_bound() {
         let pairs = set.observe(&[]);
         let ratios = Vec::from_iter(pairs.iter().map(|&(bound, seen)| bound as f64 / seen as f64));
         println!("seed {seed} kind {kind} cpus {}: bound / observed {ratios:.3?}", set.cpus);
-        let is_tight =
-            |task| ratios[task] <= 1.1 || set.just_escapes_a_release(task, pairs[task].1);
+        // Below a task that skips releases there is less to wait for than any bound may assume.
+        let overruns = |task: usize| pairs[task].1 > set.periods[task];
+        let is_tight = |task| {
+            ratios[task] <= 1.1
+                || set.just_escapes_a_release(task, pairs[task].1)
+                || (0..task).any(overruns)
+        };
         assert!(kind != 0 || (0..pairs.len()).all(is_tight), "{}", set.text);
         bounded += pairs.len();
     }
