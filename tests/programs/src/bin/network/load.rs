@@ -1,13 +1,13 @@
 //! What traffic costs: a higher thread's lateness, and the instructions for each datagram.
 
-use pawl::net::{self, MAX_DATAGRAM, UdpSocket};
+use pawl::net::{self, MAX_DATAGRAM, TcpListener, UdpSocket};
 use pawl::prelude::*;
 use pawl::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use pawl::time::{Duration, Instant, Periodic};
 use pawl::{Priority, Result, thread};
 use pawl_test_programs::*;
 
-/// Runs a periodic thread, and reports on it once `frames=N` have been received.
+/// Runs a periodic thread, and reports on it when something connects to port 9.
 pub fn metronome() -> Result<()> {
     let (worst, stolen, missed) =
         (leak(AtomicU64::new(0)), leak(AtomicU64::new(0)), leak(AtomicU64::new(0)));
@@ -31,13 +31,13 @@ pub fn metronome() -> Result<()> {
             stolen.fetch_max(lost.as_nanos() as u64, SeqCst);
         }
     });
+    let listener = TcpListener::bind("0.0.0.0:9")?;
     println!("metronome: running");
-    let frames = number("frames").unwrap_or(u64::MAX);
-    while net::status()?.frames_received < frames {
-        thread::sleep(MS);
-    }
+    let (_asker, frames) = (listener.accept()?, net::status()?.frames_received);
     let [worst, stolen, missed] = [worst, stolen, missed].map(|figure| figure.load(SeqCst));
-    println!("metronome: {missed} missed, at most {worst} ns late and {stolen} ns lost in a job");
+    println!(
+        "metronome: {frames} frames, {missed} missed, at most {worst} ns late and {stolen} ns lost in a job"
+    );
     loop {
         thread::sleep(1000 * MS);
     }
