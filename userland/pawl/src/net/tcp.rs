@@ -87,12 +87,18 @@ impl TcpStream {
     /// As [`connect`](Self::connect), but gives up after `timeout` if that is shorter.
     pub fn connect_timeout(address: impl ToSocketAddr, timeout: Duration) -> Result<Self> {
         let deadline = Instant::now() + timeout;
-        let socket = Socket::open(Kind::Connect(tag(address.to_socket_addr()?)))?;
+        let mut socket = Socket::open(Kind::Connect(tag(address.to_socket_addr()?)))?;
         socket.receive(deadline, |pipe| match (pipe.available(), socket.state()) {
             (0, State::Connecting) => None,
             (0, State::Failed(error)) => Some(Err(error)),
             _ => Some(Ok(())),
         })?;
+        // The machine had no address yet when the socket was opened.
+        if socket.local.ip().is_unspecified()
+            && let Some((address, _)) = super::status()?.address
+        {
+            socket.local.set_ip(address);
+        }
         Ok(Self(Arc::new(socket)))
     }
 

@@ -20,9 +20,8 @@ const PEER: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 2);
 const OVERFULL: usize = 50_000;
 
 pub fn run() -> Result<()> {
-    thread::spawn(|| card::be_sound(&card::forgeries(1000)));
     let parts = [
-        forged,
+        start_card,
         slow_reader,
         reset_writer,
         last_socket,
@@ -45,9 +44,17 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-/// An echo of a datagram from the machine's own address would go round for ever.
-fn forged() -> Result<()> {
-    let (_, sender) = UdpSocket::bind("0.0.0.0:1000")?.recv_from(&mut [])?;
+/// The sockets are opened before the machine has an address. The card's first frames are forged.
+fn start_card() -> Result<()> {
+    let (socket, _listener) =
+        (UdpSocket::bind("0.0.0.0:1000")?, TcpListener::bind("0.0.0.0:1000")?);
+    let early = thread::spawn(|| TcpStream::connect("127.0.0.1:1000")?.local_addr());
+    sockets_come_to(3);
+    thread::spawn(|| card::be_sound(&card::forgeries(1000)));
+    println!("a stream that waited for the address: {}", early.join()?.ip());
+
+    // An echo of a datagram from the machine's own address would go round for ever.
+    let (_, sender) = socket.recv_from(&mut [])?;
     let ping = net::ping(Ipv4Addr::LOCALHOST, 5000 * MS).map(drop);
     println!("after forgeries: {sender}, {ping:?}");
     Ok(())
