@@ -83,12 +83,18 @@ pub fn run() -> Result<()> {
         }));
     }
 
+    let [_, _, [answered, _], _] = counts;
     let (mut random, mut unmaps) = (Random(number("seed").unwrap_or(1)), 0);
     while unmaps < 1000 || counts.as_flattened().iter().any(|count| count.load(SeqCst) < ENOUGH) {
         // SAFETY: only the kernel touches the buffer.
         unsafe {
             let [buffer, _] = raw(Call::Allocate, [2 * PAGE_SIZE as u64, 0])?;
             BUFFER.store(buffer, SeqCst);
+            // A whole call seldom fits in the time below, least of all on one CPU of a slow host.
+            if unmaps % 4 == 0 {
+                let before = answered.load(SeqCst);
+                wait_until(|| answered.load(SeqCst) > before);
+            }
             thread::sleep(random.micros(400));
             raw(Call::Unmap, [buffer])?;
         }
