@@ -194,6 +194,11 @@ impl Machine {
             let needs_heartbeat = self.icount && media.arch == Arch::Riscv64;
             qemu.arg("-append")
                 .arg(self.cmdline.clone() + if needs_heartbeat { " heartbeat=1" } else { "" });
+            // It would do the same as it stops a busy machine for a reset. This device is there only for its
+            // timer, which always comes sooner.
+            if needs_heartbeat && board.split(',').next() == Some("virt") {
+                qemu.args(["-device", "virtio-balloon-device,guest-stats-polling-interval=3600"]);
+            }
             if let Some(image) = &media.image {
                 qemu.arg("-initrd").arg(image);
             }
