@@ -115,6 +115,8 @@ pub struct Guest {
     /// QEMU's reason for stopping the machine.
     shutdown: Option<String>,
     has_watchdog: bool,
+    /// False if the user has told QEMU to do something else when a watchdog expires.
+    does_watchdog_reset: bool,
     has_watchdog_fired: bool,
     /// Whether QEMU has been told to reset the machine, and has yet to.
     is_restarting: bool,
@@ -166,6 +168,7 @@ impl Guest {
                 .extra
                 .iter()
                 .any(|word| word.to_string_lossy().starts_with("i6300esb")),
+            does_watchdog_reset: machine.watchdog_action() == "reset",
             has_watchdog_fired: false,
             is_restarting: false,
             may_firmware_reset: false,
@@ -176,6 +179,11 @@ impl Guest {
         if let Err(error) = guest.execute("qmp_capabilities", json!({})) {
             let Some(status) = guest.exit else { return Err(error) };
             return Err(bad_input!("QEMU did not start ({status})\n{}", guest.take_complaints()));
+        }
+        // QEMU sends at most one WATCHDOG event in a second, so a reset can come before the event that
+        // explains it. A paused machine can be asked for the cause, and is then reset like any other.
+        if guest.does_watchdog_reset {
+            guest.monitor.send("set-action", json!({ "watchdog": "pause" }));
         }
         // The machine runs only now that no event can be missed.
         if options.debugger.is_none() && !machine.has_option(&["S"]) {
@@ -340,9 +348,13 @@ impl Guest {
                 Message::Reply(number, reply) if number == self.awaited => self.reply = Some(reply),
                 Message::Reply(..) => {}
                 // A guest may try several ways to reset before QEMU has stopped it.
-                Message::Shutdown(_) if self.is_restarting => {}
+                Message::Shutdown(_) | Message::Watchdog if self.is_restarting => {}
                 Message::Shutdown(reason) => _ = self.shutdown.get_or_insert(reason),
-                Message::Watchdog => self.has_watchdog_fired = true,
+                Message::Watchdog if self.does_watchdog_reset => {
+                    self.has_watchdog_fired = true;
+                    self.shutdown.get_or_insert_with(|| "guest-reset".to_owned());
+                }
+                Message::Watchdog => {}
                 Message::Reset if std::mem::take(&mut self.is_restarting) => {
                     _ = self.monitor.send("cont", json!({}))
                 }

@@ -152,6 +152,19 @@ impl Machine {
         options.any(|option| names.contains(&option.trim_start_matches('-')))
     }
 
+    /// What the user's own arguments tell QEMU to do when a watchdog expires, or else its default.
+    pub(super) fn watchdog_action(&self) -> &str {
+        let mut actions = self.extra.windows(2).filter_map(|pair| {
+            let value = pair[1].to_str()?;
+            match pair[0].to_str()?.strip_prefix('-')?.trim_start_matches('-') {
+                "watchdog-action" => Some(value),
+                "action" => value.rsplit(',').find_map(|part| part.strip_prefix("watchdog=")),
+                _ => None,
+            }
+        });
+        actions.next_back().unwrap_or("reset")
+    }
+
     /// QEMU, stopped before the first instruction, with the serial line on its standard streams.
     /// `plumbing` goes before the user's own arguments.
     pub(super) fn command(&self, media: &Media, plumbing: &[&str]) -> Result<Command> {
@@ -230,5 +243,18 @@ mod tests {
         };
         assert!(line(&["-device", "edu"]).contains("-nic none"));
         assert!(!line(&["--nic", "user"]).contains("-nic none"));
+    }
+
+    #[test]
+    fn the_last_watchdog_action_counts() {
+        for (extra, action) in [
+            ("-device i6300esb", "reset"),
+            ("-watchdog-action pause", "pause"),
+            ("--action panic=none,watchdog=poweroff", "poweroff"),
+            ("-action watchdog=none -watchdog-action reset -action panic=none", "reset"),
+        ] {
+            let extra = extra.split(' ').map(Into::into).collect();
+            assert_eq!(Machine { extra, ..Machine::default() }.watchdog_action(), action);
+        }
     }
 }

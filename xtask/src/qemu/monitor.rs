@@ -14,13 +14,16 @@ pub enum Message {
     Reply(u64, Result<Value, String>),
     /// The machine stopped, for this reason.
     Shutdown(String),
-    /// A hardware watchdog has expired.
+    /// An expired hardware watchdog has paused the machine.
     Watchdog,
     /// The machine is back in its first state.
     Reset,
     /// QEMU is gone.
     Closed,
 }
+
+/// The id of the question why the machine has stopped. Every other command has a number.
+const WHY_STOPPED: &str = "why-stopped";
 
 pub struct Monitor {
     socket: UnixStream,
@@ -36,9 +39,12 @@ impl Monitor {
     /// Sends a command and returns its number. If QEMU is gone, [`Self::receive`] will say so.
     pub fn send(&mut self, command: &str, arguments: Value) -> u64 {
         self.commands += 1;
-        let message = json!({ "execute": command, "arguments": arguments, "id": self.commands });
-        let _ = self.socket.write_all(format!("{message}\n").as_bytes());
+        self.write(json!({ "execute": command, "arguments": arguments, "id": self.commands }));
         self.commands
+    }
+
+    fn write(&mut self, message: Value) {
+        let _ = self.socket.write_all(format!("{message}\n").as_bytes());
     }
 
     /// Reads what has arrived, once the socket is readable.
@@ -50,7 +56,11 @@ impl Monitor {
         let whole = self.unread.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1);
         let lines: Vec<_> = self.unread.drain(..whole).collect();
         let values = serde_json::Deserializer::from_slice(&lines).into_iter();
-        Ok(values.collect::<Result<Vec<Value>, _>>()?.into_iter().filter_map(interpret).collect())
+        let values: Vec<Value> = values.collect::<Result<_, _>>()?;
+        if values.iter().any(|message| message["event"] == "STOP") {
+            self.write(json!({ "execute": "query-status", "id": WHY_STOPPED }));
+        }
+        Ok(values.into_iter().filter_map(interpret).collect())
     }
 }
 
@@ -65,9 +75,11 @@ fn interpret(mut message: Value) -> Option<Message> {
         Some("SHUTDOWN") => {
             return Some(Message::Shutdown(message["data"]["reason"].as_str()?.to_owned()));
         }
-        Some("WATCHDOG") => return Some(Message::Watchdog),
         Some("RESET") => return Some(Message::Reset),
         _ => {}
+    }
+    if message["id"] == WHY_STOPPED {
+        return (message["return"]["status"] == "watchdog").then_some(Message::Watchdog);
     }
     let number = message["id"].as_u64()?;
     Some(match message["error"]["desc"].as_str() {
