@@ -29,6 +29,8 @@ pub(super) fn is_x2apic() -> bool {
     IS_X2APIC.load(Relaxed)
 }
 
+/// A bit of `IA32_APIC_BASE`.
+const X2APIC_MODE: u64 = 1 << 10;
 const MASKED: u32 = 1 << 16;
 pub(super) const DELIVER_NMI: u32 = 4 << 8;
 const DELIVER_INIT: u32 = 5 << 8;
@@ -106,9 +108,9 @@ pub(super) fn address() -> u64 {
     (unsafe { rdmsr(IA32_APIC_BASE) }) & (super::mmu::physical_limit() - 1) & !0xfff
 }
 
-/// Chooses x2APIC mode if the CPU has it. `x2apic=off` on the command line prevents that, unless the
-/// firmware has locked the mode on.
-pub(super) fn choose_mode() {
+/// The CPUs run in x2APIC mode if they have it. `x2apic=off` on the command line prevents that, unless
+/// the firmware has locked the mode on.
+fn wants_x2apic() -> bool {
     const HAS_X2APIC: u32 = 1 << 21;
     let leaf = |number| x86::cpuid::native_cpuid::cpuid_count(number, 0);
     let features = if leaf(0).eax >= 7 { leaf(7).edx } else { 0 };
@@ -116,8 +118,23 @@ pub(super) fn choose_mode() {
     let is_locked =
         pawl_firmware::is_x2apic_locked(features, |register| unsafe { rdmsr(register) });
     let is_wanted = cmdline::choice("x2apic", &["on", "off"]) != Some("off");
-    if is_locked || (is_wanted && leaf(1).ecx & HAS_X2APIC != 0) {
+    is_locked || (is_wanted && leaf(1).ecx & HAS_X2APIC != 0)
+}
+
+/// Enables the boot CPU's local APIC. It is in x2APIC mode only if the firmware has left it so.
+pub(super) fn init_boot_cpu(topology: &Topology) {
+    // SAFETY: every CPU with long mode has the register.
+    let is_on = unsafe { rdmsr(IA32_APIC_BASE) } & X2APIC_MODE != 0;
+    IS_X2APIC.store(is_on && wants_x2apic(), Relaxed);
+    init(topology);
+}
+
+/// Puts the boot CPU into the mode that all CPUs will run in. This comes after the timer's
+/// calibration, because QEMU 10 aborts under icount if the timer's count is read as an MSR.
+pub(super) fn enter_final_mode(topology: &Topology) {
+    if wants_x2apic() {
         IS_X2APIC.store(true, Relaxed);
+        init(topology);
         log::info!("the local APICs are in x2APIC mode");
     }
 }
@@ -141,7 +158,6 @@ pub(super) fn destination(cpus: CpuSet) -> u32 {
 /// Enables this CPU's local APIC.
 pub(super) fn init(topology: &Topology) {
     const GLOBALLY_ENABLED: u64 = 1 << 11;
-    const X2APIC_MODE: u64 = 1 << 10;
     const SOFTWARE_ENABLED: u32 = 1 << 8;
     const FLAT_MODEL: u32 = u32::MAX;
     const CLUSTER_MODEL: u32 = u32::MAX >> 4;

@@ -34,13 +34,13 @@ pub fn init(emergency_stacks: [VirtAddr; 2]) {
     descriptors::load(emergency_stacks);
     init_features();
     let firmware = firmware::read();
-    lapic::choose_mode();
     board::init(firmware);
     lapic::map(firmware.topology.local_apic_address).or_refuse();
-    lapic::init(&firmware.topology);
+    lapic::init_boot_cpu(&firmware.topology);
     ioapic::init(&firmware.topology);
     iommu::init(&firmware.remapping_units);
     clock::calibrate(firmware);
+    lapic::enter_final_mode(&firmware.topology);
 }
 
 /// Turns on what each CPU needs to report hardware errors and to run user programs.
